@@ -1,0 +1,44 @@
+"""Differentiable general-equilibrium models of gender gaps in pay and time use.
+
+Importing gge switches JAX to float64. The names below load on first use, so that the command line
+can answer ``--help`` without JAX.
+"""
+
+import importlib
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if "jax" in sys.modules:
+    sys.modules["jax"].config.update("jax_enable_x64", True)
+else:
+    os.environ["JAX_ENABLE_X64"] = "1"
+
+_HOMES = {
+    "gge.analysis.calibration.fit": ("Fit",),
+    "gge.analysis.solve": ("Equilibrium", "solve"),
+    "gge.api": ("calibrate",),
+    "gge.declarations": ("Column", "Parameter", "Setup", "Unknown"),
+    "gge.errors": ("GGEWarning", "InputError"),
+    "gge.io": ("read_data", "read_params", "write"),
+    "gge.model": ("Model",),
+    "gge.solver.newton": ("Root", "newton"),
+    "gge.solver.status": ("Status",),
+    "gge.table": ("Params", "Table"),
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
+__all__ = ["models", *sorted(_HOME_OF)]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name == "models":
+            return importlib.import_module("gge.models")
+        if name not in _HOME_OF:
+            raise AttributeError(f"module 'gge' has no attribute {name!r}")
+        return getattr(importlib.import_module(_HOME_OF[name]), name)
+
+    def __dir__() -> list[str]:
+        return __all__

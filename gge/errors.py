@@ -1,0 +1,49 @@
+"""How gge complains: one error for bad input, one warning, and the wording that they share."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """The user's input cannot be used. The message names the cause and a remedy."""
+
+
+class GGEWarning(UserWarning):
+    """A result needs a second look, or some rows have none."""
+
+
+def warn(message: str) -> None:
+    """Issue a warning that points at the user's own line."""
+    package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, GGEWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """'a, b, c', cut short when there are many."""
+    texts = [str(item) for item in items]
+    more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more
+
+
+def nearest(name: str, valid: Iterable[str], cutoff: float = 0.6) -> str | None:
+    """The valid name that `name` was most likely meant to be."""
+    by_lower = {candidate.lower(): candidate for candidate in valid}
+    matches = difflib.get_close_matches(name.lower(), by_lower, n=1, cutoff=cutoff)
+    return by_lower[matches[0]] if matches else None
+
+
+def require_known(names: Iterable[str], valid: Iterable[str], kind: str) -> None:
+    """Refuse the first name that is not valid, and suggest the nearest one that is."""
+    choices: Sequence[str] = list(valid)
+    known = set(choices)
+    for name in names:
+        if name not in known:
+            guess = nearest(str(name), choices)
+            hint = f"Did you mean {guess!r}? " if guess else ""
+            rest = f"Choose from: {listing(choices, 40)}." if choices else "There are none to choose from."
+            raise InputError(f"Unknown {kind} {name!r}. {hint}{rest}")

@@ -1,0 +1,87 @@
+"""Names, ranges and meanings in the technology model. Free parameters start at round, sexless values."""
+
+from gge.declarations import Column, Parameter, Unknown
+
+PEOPLE = {
+    "single_m": "single men",
+    "single_f": "single women",
+    "couple_m": "husbands",
+    "couple_f": "wives",
+}
+
+FIRMS = {
+    "v": Parameter(1.0, "(0, inf)", "relative cost of female-augmenting technology"),
+    "B": Parameter(0.2, "(0, inf)", "height of the technology frontier"),
+    "A_ratio": Parameter(1.0, "(0, inf)", "A_m/A_f while technology is frozen"),
+    "sigma": Parameter(0.52, "(-inf, 1)", "1/(1 - sigma) is firms' elasticity between the sexes"),
+    "omega": Parameter(1.12, "(0, inf)", "curvature of the technology frontier"),
+}
+HOUSEHOLDS = {
+    "xi": Parameter(0.8, "(0, 1)", "weight of goods in couples' home production"),
+    "xi_single_m": Parameter(0.8, "(0, 1)", "the same for single men"),
+    "xi_single_f": Parameter(0.8, "(0, 1)", "the same for single women"),
+    "z_m": Parameter(0.5, "(0, 1)", "husband's home effort; the wife's is 1 - z_m"),
+    "alpha_single_m": Parameter(0.5, "(0, 1)", "single men's weight on consumption"),
+    "alpha_single_f": Parameter(0.5, "(0, 1)", "single women's weight on consumption"),
+    "rho": Parameter(0.5, "(-inf, 1)", "1/(1 - rho) is the elasticity between spouses' home time"),
+    "eta": Parameter(0.5, "(-inf, 1)", "1/(1 - eta) is the elasticity between goods and home time"),
+    "gamma": Parameter(0.9, "(0, inf)", "inverse Frisch elasticity of leisure"),
+}
+SEPARABLE_LEISURE = {
+    "alpha_m": Parameter(0.5, "(0, 1)", "husband's weight on consumption"),
+    "alpha_f": Parameter(0.5, "(0, 1)", "wife's weight on consumption"),
+}
+COMPOSITE_LEISURE = {
+    "a_m": Parameter(0.5, "(0, 1)", "husband's weight in composite leisure"),
+    "b": Parameter(1.0, "(0, inf)", "weight of composite leisure relative to consumption"),
+    "epsilon": Parameter(-2.0, "(-inf, 1)", "1/(1 - epsilon) is the elasticity between spouses' leisure"),
+}
+CHOSEN_EFFORT = {
+    "v_H": Parameter(1.0, "(0, inf)", "relative cost of the wife's home effort"),
+    "B_H": Parameter(0.25, "(0, inf)", "height of the effort frontier"),
+    "omega_H": Parameter(3.0, "(1, inf)", "curvature of the effort frontier"),
+    # Below zero a couple would gain from less effort, so (17) would not bind.
+    "rho": Parameter(0.5, "(0, 1)", HOUSEHOLDS["rho"].doc),
+}
+COUNTRY = {
+    "couples": Parameter(0.35, "(0, inf)", "couples; the three counts are rescaled", from_data=True),
+    "singles_m": Parameter(0.15, "[0, inf)", "single men", from_data=True),
+    "singles_f": Parameter(0.15, "[0, inf)", "single women", from_data=True),
+    "skill_ratio": Parameter(1.0, "(0, inf)", "men's skill over women's, e_m/e_f", from_data=True),
+    "tau_c": Parameter(0.15, "[0, 1)", "consumption tax rate, as a fraction", from_data=True),
+    "tau_l": Parameter(0.3, "[0, 1)", "labour income tax rate, as a fraction", from_data=True),
+}
+CAPITAL = {
+    "capital": Parameter(0.15, "(0, inf)", "capital per person", from_data=True),
+    "capital_share": Parameter(0.35, "(0, 1)", "capital's share of output, theta", from_data=True),
+    "tau_k": Parameter(0.2, "[0, 1)", "capital income tax rate, as a fraction", from_data=True),
+}
+
+HOURS = {
+    f"{use}_{person}": f"{use} hours of {who}, as a share of the day"
+    for use in ("market", "home")
+    for person, who in PEOPLE.items()
+}
+UNKNOWNS = {
+    "wage_m": Unknown(0.2, "(0, inf)", "men's wage per efficiency unit"),
+    "wage_f": Unknown(0.2, "(0, inf)", "women's wage per efficiency unit"),
+    **{f"market_{person}": Unknown(0.3, "[0, inf)", HOURS[f"market_{person}"]) for person in PEOPLE},
+    **{f"home_{person}": Unknown(0.08, "(0, inf)", HOURS[f"home_{person}"]) for person in PEOPLE},
+}
+COLUMNS = {
+    "wage_gap": Column("(0, inf)", "hourly wage of men over women's"),
+    "output": Column("(0, inf)", "market output per person"),
+    **{name: Column("(0, 1)", doc) for name, doc in HOURS.items()},
+}
+GLOSSARY = {name: column.doc for name, column in COLUMNS.items()} | {
+    "time_gap_single": "home hours of single men over single women's",
+    "time_gap_couple": "home hours of husbands over wives'",
+    "wage_m": UNKNOWNS["wage_m"].doc,
+    "wage_f": UNKNOWNS["wage_f"].doc,
+    "technology_ratio": "A_m/A_f in use",
+    "transfer": "lump-sum transfer per person",
+    "effort_m": "husband's chosen home effort",
+    "effort_f": "wife's chosen home effort",
+    "rental_rate": "rental rate of capital",
+    "frisch_elasticity": "Frisch elasticity of the husband's leisure",
+}

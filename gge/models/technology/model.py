@@ -1,0 +1,195 @@
+"""The technology model on the common interface."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import jax
+from jax.numpy import exp, log
+
+from gge.declarations import Parameter, Setup
+from gge.model import Model, Named, Values
+from gge.models.technology import declarations as declared
+from gge.models.technology import equations as eq
+from gge.models.technology.closed_form import closed_form
+from gge.models.technology.equations import SEXES, BySex
+
+
+class _Economy(NamedTuple):
+    """Everything that is explicit once wages and hours are known."""
+
+    wage: BySex
+    hired: BySex
+    firms: eq.Firms
+    goods: dict[str, jax.Array]
+
+
+class Technology(Model):
+    """Firms' technology choice, home production and gender gaps (Shirai, Nagamachi and Eguchi 2013)."""
+
+    technology: Literal["chosen", "frozen"] = "chosen"
+    effort: Literal["fixed", "chosen"] = "fixed"
+    capital: bool = False
+    leisure: Literal["separable", "composite"] = "separable"
+
+    label = "country"
+    base = "US"
+    decompose_options = {"technology": "frozen"}
+    data = Path(__file__).with_name("data.csv")
+    unknowns = declared.UNKNOWNS
+    columns = declared.COLUMNS
+    glossary = declared.GLOSSARY
+    headline = ("wage_gap", "time_gap_single", "time_gap_couple")
+    time_use = {
+        who: {"market": f"market_{person}", "home": f"home_{person}"}
+        for person, who in declared.PEOPLE.items()
+    }
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        return (
+            declared.FIRMS
+            | (declared.COMPOSITE_LEISURE if self.leisure == "composite" else declared.SEPARABLE_LEISURE)
+            | declared.HOUSEHOLDS
+            | (declared.CHOSEN_EFFORT if self.effort == "chosen" else {})
+            | declared.COUNTRY
+            | (declared.CAPITAL if self.capital else {})
+        )
+
+    def _economy(self, x: Values, p: Values) -> _Economy:
+        wage, hired = {s: x[f"wage_{s}"] for s in SEXES}, eq.labour(x, p)
+        log_ratio = eq.log_chosen_ratio(hired, p) if self.technology == "chosen" else log(p.A_ratio)
+        firms = eq.firms(hired, log_ratio, p, self.capital)
+        unearned = eq.unearned_income(wage, hired, firms.output, p, self.capital)
+        return _Economy(wage, hired, firms, eq.goods(x, wage, unearned, p))
+
+    def conditions(self, x: Values, p: Values) -> Named:
+        wage, _, firms, goods = self._economy(x, p)
+        effort = eq.chosen_effort(x, p) if self.effort == "chosen" else None
+        of_leisure = (eq.composite_leisure if self.leisure == "composite" else eq.separable_leisure)(x, p)
+        spouses = eq.couple_margins(x, wage, goods["couple"], p, effort, of_leisure)
+        conditions = {}
+        for s in SEXES:
+            conditions[f"wage_{s}"] = log(wage[s]) - firms.log_wage[s]  # (3)
+            single = eq.single_margins(x, wage, goods[f"single_{s}"], p, s)
+            for person, margins in ((f"single_{s}", single), (f"couple_{s}", spouses[s])):
+                # Positive at zero hours: someone who values leisure above the wage stays out of the market.
+                conditions[f"market_{person}"] = margins.leisure - margins.market  # (6), (12)
+                conditions[f"home_{person}"] = margins.leisure - margins.home  # (6), (23)
+        return conditions
+
+    def outcomes(self, x: Values, p: Values) -> Named:
+        wage, hired, firms, _ = self._economy(x, p)
+        found = {
+            "wage_gap": p.skill_ratio * wage["m"] / wage["f"],
+            **_time_gaps(x),
+            "output": firms.output,
+            **{name: x[name] for name in (*declared.HOURS, "wage_m", "wage_f")},
+            "technology_ratio": exp(firms.log_a["m"] - firms.log_a["f"]),
+            "transfer": eq.transfer(wage, hired, firms.output, p, self.capital),
+        }
+        if self.effort == "chosen":
+            found |= {f"effort_{s}": z for s, z in eq.chosen_effort(x, p).items()}
+        if self.capital:
+            found["rental_rate"] = p.capital_share * firms.output / p.capital
+        if self.leisure == "composite":
+            found["frisch_elasticity"] = eq.frisch_elasticity(x, p)
+        return found
+
+    def identities(self, x: Values, p: Values) -> Named:
+        _, _, firms, goods = self._economy(x, p)
+        couples, singles = eq.population(p)
+        bought = couples * goods["couple"] + sum(singles[s] * goods[f"single_{s}"] for s in SEXES)
+        return {"goods_market": bought / firms.output - 1}  # (14)
+
+    def guess(self, p: Values) -> Named:
+        hours = Values({name: declared.UNKNOWNS[name].guess for name in declared.HOURS})
+        firms = eq.firms(eq.labour(hours, p), 0 * p.v, p, self.capital)
+        return {f"wage_{s}": exp(firms.log_wage[s]) for s in SEXES}
+
+    def check_parameters(self, p: Values) -> Named:
+        return {
+            "sigma must not be 0, where the production function (1) has no limit": p.sigma != 0,
+            "omega must exceed sigma": p.omega > p.sigma,
+        }
+
+    def cautions(self, x: Values, p: Values) -> Named:
+        found = {}
+        if self.technology == "chosen":
+            text = "omega <= sigma/(1 - sigma), so the technology in (4) is not firms' optimum; raise omega"
+            found[text] = p.omega <= p.sigma / (1 - p.sigma)
+        if self.effort == "chosen":
+            text = "omega_H <= 1/(1 - rho), so the effort in (25) is not the couple's optimum; raise omega_H"
+            found[text] = p.omega_H * (1 - p.rho) <= 1
+        return found
+
+    @property
+    def _couple_preferences(self) -> tuple[str, str]:
+        return ("a_m", "b") if self.leisure == "composite" else ("alpha_m", "alpha_f")
+
+    @property
+    def calibration(self) -> Setup:
+        singles = [f"{name}_single_{s}" for name in ("xi", "alpha") for s in SEXES]
+        return Setup(("v", "B", "xi", "z_m", *self._couple_preferences, *singles), tuple(declared.COLUMNS))
+
+    def check_data(self, d: Values) -> Named:
+        return {
+            f"market_{person} + home_{person} must be below 1, as shares of the day": eq.leisure(d, person)
+            > 0
+            for person in declared.PEOPLE
+        }
+
+    def moments(self, d: Values) -> Named:
+        return _time_gaps(d)
+
+    def start(self, d: Values) -> Named:
+        # Only units are taken from the data: B and the weights of goods carry the unit of output.
+        theta = d.capital_share if self.capital else 0.0
+        per_worker = (d.output / d.capital**theta) ** (1 / (1 - theta)) if self.capital else d.output
+        odds = 4 * (d.output / 0.04) ** -d.eta
+        weights = dict.fromkeys(("xi", "xi_single_m", "xi_single_f"), odds / (1 + odds))
+        return weights | {"B": 2 * (per_worker / 0.075 / 2 ** (1 / d.sigma)) ** d.omega}
+
+    def closed_form(self, d: Values) -> Named:
+        return closed_form(d, self.capital, self.leisure == "composite")
+
+    def calibrated_as(self) -> Model:
+        # The data are an optimum of firms, and z_m + z_f = 1 pins down effort (section 4.1).
+        return self.with_options(technology="chosen", effort="fixed")
+
+    def recorded(self, x: Values, p: Values) -> Named:
+        found = {"A_ratio": exp(eq.log_chosen_ratio(eq.labour(x, p), p))}
+        if self.effort == "chosen":
+            z_m, z_f, inputs = p.z_m, 1 - p.z_m, p.skill_ratio * x.home_couple_m / x.home_couple_f
+            v_h = (z_m / z_f) ** (p.omega_H - 1) * inputs**-p.rho  # (25)
+            found |= {"v_H": v_h, "B_H": z_m**p.omega_H + v_h * z_f**p.omega_H}  # (26)
+        return found
+
+    @property
+    def factors(self) -> Mapping[str, Sequence[str]]:
+        frozen = self.technology == "frozen"
+        return {
+            "technology": ("A_ratio",) if frozen else ("v",),
+            "effort": ("v_H", "B_H") if self.effort == "chosen" else ("z_m",),
+            "skill": ("skill_ratio",),
+            "preference": (*self._couple_preferences, "alpha_single_m", "alpha_single_f"),
+            "tax": ("tau_c", "tau_l", "tau_k") if self.capital else ("tau_c", "tau_l"),
+            "population": ("couples", "singles_m", "singles_f"),
+            # Not in the paper's experiments. They stay together because the unit of output moves both.
+            "productivity": (
+                *(("v", "B") if frozen else ("B",)),
+                *("xi", "xi_single_m", "xi_single_f"),
+                *(("capital", "capital_share") if self.capital else ()),
+            ),
+        }
+
+    @property
+    def experiments(self) -> Sequence[Sequence[str]]:
+        others = ("effort", "skill", "preference", "tax", "population")
+        independent = [(factor,) for factor in ("technology", *others)]
+        conditional = [("technology", factor) for factor in others]
+        return [*independent, *conditional, *(("technology", f, "preference") for f in ("effort", "skill"))]
+
+
+def _time_gaps(x: Values) -> Named:
+    return {f"time_gap_{kind}": x[f"home_{kind}_m"] / x[f"home_{kind}_f"] for kind in ("single", "couple")}

@@ -1,0 +1,165 @@
+"""Numbers by name with one row an economy: data, and parameters. Both are JAX pytrees."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gge.display import ShownAsFrame
+from gge.errors import InputError, require_known
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: A NumPy array, or a JAX one where derivatives pass. Bookkeeping stays in NumPy, which compiles nothing.
+Array = Any
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any number in `tree` is under a JAX transformation, and so cannot be looked at."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def backend(tree: Any) -> Any:
+    """The array library for bookkeeping on `tree`."""
+    return jnp if is_traced(tree) else np
+
+
+def take_rows(tree: Any, rows: Any) -> Any:
+    return jax.tree.map(lambda leaf: backend(leaf).asarray(leaf)[rows], tree)
+
+
+def as_column(name: str, value: Any) -> Array:
+    """A float64 array of one dimension. Every kind of number ends as the same type, so none recompiles."""
+    try:
+        column = backend(value).asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, or one number a row; got {value!r}.") from None
+    if column.ndim > 1:
+        raise InputError(f"{name} must be a number, or one number a row; got shape {column.shape}.")
+    return column.reshape(-1)
+
+
+@jax.tree_util.register_pytree_node_class
+class Table(ShownAsFrame):
+    """Columns of numbers, as `table["tau_l"]` or `table.tau_l`, and a label for each row."""
+
+    _kind = "column"
+
+    def __init__(self, columns: Mapping[str, Any], labels: Iterable[Any], label: str = "economy") -> None:
+        self._labels, self.label = tuple(map(str, labels)), label
+        self.columns = {name: _fill(name, value, len(self._labels)) for name, value in columns.items()}
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        # jax.tree.map may have changed the number of rows, and then the old labels mean nothing.
+        rows = np.size(next(iter(self.columns.values()), self._labels))
+        return self._labels if rows == len(self._labels) else tuple(map(str, range(rows)))
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.columns
+
+    def __getitem__(self, name: str) -> Array:
+        require_known([name], self.columns, self._kind)
+        return self.columns[name]
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in vars(self).get("columns", ()):
+            raise AttributeError(f"{type(self).__name__} has no attribute or {self._kind} {name!r}")
+        return self.columns[name]
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with new values: a number for all rows, one a row, or {label: number} for some.
+
+        A table of one row grows to the length of the arrays given.
+        """
+        require_known(changes, self.columns, self._kind)
+        new = {name: self._column_from(name, value) for name, value in changes.items()}
+        rows = max((len(column) for column in new.values()), default=1) if len(self) == 1 else len(self)
+        table = self.take(np.zeros(rows, int)) if rows != len(self) else jax.tree.map(lambda a: a, self)
+        table.columns |= {name: _fill(name, column, rows) for name, column in new.items()}
+        return table
+
+    def _column_from(self, name: str, value: Any) -> Array:
+        # A Series that is indexed by label is matched by label, never by position.
+        if hasattr(value, "to_dict") and any(str(key) in self.labels for key in value.index[:1]):
+            value = value.to_dict() if value.index.is_unique else value
+        if not isinstance(value, Mapping):
+            return as_column(name, value)
+        column = self.columns[name]
+        require_known(map(str, value), self.labels, self.label)
+        for label, number in value.items():
+            here = np.asarray(self.labels) == str(label)
+            column = backend((column, number)).where(here, _fill(name, number, 1), column)
+        return column
+
+    def rows_of(self, labels: Iterable[Any]) -> np.ndarray:
+        wanted = [str(label) for label in labels]
+        position = {label: row for row, label in enumerate(self.labels)}
+        require_known(wanted, position, self.label)
+        return np.array([position[label] for label in wanted], int)
+
+    def select(self, *labels: Any) -> Self:
+        """The rows with these labels."""
+        return self.take(self.rows_of(labels))
+
+    def take(self, rows: Sequence[int] | np.ndarray) -> Self:
+        """The rows at these positions, repeats allowed."""
+        labels, table = self.labels, take_rows(self, np.asarray(rows))
+        table._labels = tuple(labels[row] for row in rows)
+        return table
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame({self.label: self.labels} | {k: np.asarray(v) for k, v in self.columns.items()})
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
+        return (tuple(self.columns.values()),), (tuple(self.columns), self._labels, self.label)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Sequence[Any]) -> Self:
+        table = object.__new__(cls)
+        names, table._labels, table.label = static
+        table.columns = dict(zip(names, children[0], strict=True))
+        return table
+
+
+class Anchor(NamedTuple):
+    """A known equilibrium for each row, from which the solver sets out."""
+
+    parameters: dict[str, Array]
+    unknowns: dict[str, Array]
+
+
+@jax.tree_util.register_pytree_node_class
+class Params(Table):
+    """A model's parameters. Calibrated ones remember their equilibrium, through `replace` too."""
+
+    _kind = "parameter"
+    anchor: Anchor | None = None
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
+        children, static = super().tree_flatten()
+        return (*children, self.anchor), static
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Sequence[Any]) -> Self:
+        params = super().tree_unflatten(static, children)
+        params.anchor = children[1]
+        return params
+
+
+def _fill(name: str, value: Any, rows: int) -> Array:
+    column = as_column(name, value)
+    if len(column) not in (1, rows):
+        raise InputError(f"{name} has {len(column)} values for {rows} rows. Give one, or one a row.")
+    return backend(column).broadcast_to(column, (rows,)).copy()
