@@ -73,8 +73,8 @@ class Setup:
     #: A target's weight in the loss (default 1): a number, or a function of the row's data.
     weights: Mapping[str, float | Callable[[Any], Any]] = field(default_factory=dict)
     loss: Literal["squares", "l1"] = "squares"
-    #: Whether a miss is divided by the size of the observed value.
-    errors: Literal["relative", "absolute"] = "relative"
+    #: A miss is (model - data)/|data|, model - data, or ln(model/data).
+    errors: Literal["relative", "absolute", "log"] = "relative"
     #: Parameters assumed at other values than the model's own.
     fix: Mapping[str, float] = field(default_factory=dict)
     #: Free parameters that all rows share.

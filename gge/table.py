@@ -69,12 +69,12 @@ class Table(ShownAsFrame):
 
     def __getitem__(self, name: str) -> Array:
         require_known([name], self.columns, self._kind)
-        return self.columns[name]
+        return jnp.asarray(self.columns[name])
 
     def __getattr__(self, name: str) -> Array:
         if name not in vars(self).get("columns", ()):
             raise AttributeError(f"{type(self).__name__} has no attribute or {self._kind} {name!r}")
-        return self.columns[name]
+        return self[name]
 
     def replace(self, **changes: Any) -> Self:
         """A copy with new values: a number for all rows, one a row, or {label: number} for some.
@@ -137,7 +137,7 @@ class Anchor(NamedTuple):
     """A known equilibrium for each row, from which the solver sets out."""
 
     parameters: dict[str, Array]
-    unknowns: dict[str, Array]
+    unknowns: dict[str, Array]  # NaN where calibration failed
 
 
 @jax.tree_util.register_pytree_node_class

@@ -1,0 +1,1 @@
+"""Solving, calibrating and differentiating any model. Nothing here knows a particular one."""

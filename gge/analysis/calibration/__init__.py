@@ -1,0 +1,1 @@
+"""Calibration: the problem, the minimisers, and the derivatives of the optimum."""

@@ -1,0 +1,173 @@
+"""The result of a calibration, and what the user should be told about it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from gge.analysis.calibration.identification import WEAK, condition_number, diagnosis
+from gge.analysis.calibration.optimum import EDGE, Optimum
+from gge.analysis.calibration.problem import Inputs, Problem, decided
+from gge.analysis.calibration.request import pose
+from gge.analysis.calibration.run import Limits, calibrator_of, is_determined, limits_for, ungrouped
+from gge.analysis.locate import without_derivatives
+from gge.analysis.messages import about_failures, about_rows
+from gge.declarations import Setup
+from gge.display import ShownAsFrame
+from gge.errors import InputError
+from gge.model import Model, Named
+from gge.solver.precision import require_float64
+from gge.solver.status import Status, status_names
+from gge.table import Anchor, Array, Params, Table, backend, is_traced
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Fit(ShownAsFrame):
+    """Calibrated parameters for every row. Where a row has not `converged`, they are NaN."""
+
+    params: Params
+    #: The best parameters reached, converged or not: for diagnosis, never for results.
+    best: Params
+    data: Table
+    status: Array  # codes of gge.Status
+    loss: Array
+    steps: Array
+    _inputs: Inputs
+    _optimum: Optimum
+    _limits: Limits
+    _moments: tuple[Array, Array]
+    _cautions: dict[str, Array]
+    _problem: Problem = field(metadata={"static": True})
+
+    @property
+    def model(self) -> Model:
+        return self._problem.model
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        return self._problem.free
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED
+
+    def to_frame(self) -> pd.DataFrame:
+        frame = self.params.to_frame()
+        frame.insert(1, "status", status_names(self.status))
+        return frame
+
+    def moments(self) -> pd.DataFrame:
+        """Each target's observed value beside the model's, at the best parameters reached."""
+        targets, (observed, predicted) = self._problem.targets, self._moments
+        return pd.DataFrame(
+            {
+                self.model.label: np.repeat(self.params.labels, len(targets)),
+                "status": np.repeat(status_names(self.status), len(targets)),
+                "target": np.tile(targets, len(self.params)),
+                "data": np.ravel(observed),
+                "model": np.ravel(predicted),
+            }
+        )
+
+    @property
+    def messages(self) -> list[str]:
+        """Failures, parameters that the targets do not pin down, and the model's cautions."""
+        fit = without_derivatives(self)
+        if is_traced(fit):
+            return []
+        labels, status = fit.params.labels, np.asarray(fit.status)
+        notes = {text: np.asarray(where) & (status == 0) for text, where in fit._cautions.items()}
+        return about_failures(labels, status) + about_rows(labels, _diagnoses(fit) | notes)
+
+    def _heading(self) -> str:
+        return f"Fit of {self.model!r}: {np.sum(self.converged):,} of {len(self.status):,} converged"
+
+
+def fit_model(
+    model: Model,
+    data: Table,
+    setup: Setup,
+    *,
+    start: Named | None = None,
+    method: Any = "gauss-newton",
+    starts: int = 1,
+    seed: int = 0,
+    max_steps: int | None = None,
+    tol: float | None = None,
+) -> Fit:
+    require_float64()
+    limits = limits_for(method, max_steps, tol)
+    if starts < 1 or seed < 0:
+        raise InputError("The number of starts must be in [1, inf), and the seed in [0, inf).")
+    own = model.calibration
+    if method == "closed-form" and (set(setup.free) != set(own.free) or setup.pool != tuple(own.pool)):
+        raise InputError("A closed form covers the model's own free parameters only. Use the default method.")
+    problem, inputs = pose(model, data, setup, start)
+    calibrator = calibrator_of(problem)
+    inputs = calibrator.grouped(inputs)
+    optimum = calibrator.optimise(inputs, method, limits, 1 if method == "closed-form" else starts, seed)
+    return assemble(problem, data, inputs, optimum, limits)
+
+
+def assemble(problem: Problem, data: Table, inputs: Inputs, optimum: Optimum, limits: Limits) -> Fit:
+    calibrator, xp = calibrator_of(problem), backend(optimum)
+    summary = calibrator.summary((optimum.theta, optimum.u, without_derivatives(inputs)))
+    best, observed, unknowns, predicted, cautions = ungrouped(summary)
+    status, steps = (xp.repeat(a, problem.rows) for a in (optimum.status, optimum.steps))
+
+    def if_converged(a: Array) -> Array:
+        return backend((a, status)).where((status == 0).reshape(-1, *[1] * (a.ndim - 1)), a, np.nan)
+
+    if is_traced(inputs):
+        columns = ungrouped(calibrator.fitted((optimum, inputs, is_determined(optimum))))
+    else:
+        columns = {name: if_converged(a) if name in decided(problem) else a for name, a in best.items()}
+
+    def as_params(values: Named, roots: Named) -> Params:
+        params = Params({name: values[name] for name in problem.model.parameters}, data.labels, data.label)
+        params.anchor = without_derivatives(Anchor(dict(params.columns), dict(roots)))
+        return params
+
+    misses = xp.abs(optimum.misses).reshape(len(status), len(problem.targets))
+    loss = xp.sum(misses if problem.loss == "l1" else misses**2, axis=1)
+    solved = ((status != Status.INFEASIBLE_START) & (status != Status.INVALID_DATA))[:, None]
+    return Fit(
+        params=as_params(columns, jax.tree.map(if_converged, unknowns)),
+        best=as_params(best, unknowns),
+        data=data,
+        status=status,
+        loss=xp.where(solved[:, 0], loss, np.nan),
+        steps=steps,
+        _inputs=inputs,
+        _optimum=optimum,
+        _limits=limits,
+        _moments=(observed, xp.where(solved, predicted, np.nan)),
+        _cautions=cautions,
+        _problem=problem,
+    )
+
+
+def _diagnoses(fit: Fit) -> dict[str, np.ndarray]:
+    """{what is amiss with the parameters: in which rows}."""
+    problem, optimum, labels = fit._problem, jax.tree.map(np.asarray, fit._optimum), fit.params.labels
+    names = [
+        problem.free[j] if problem.rows == 1 or problem.free[j] in problem.pool else f"{problem.free[j]}@{labels[row]}"
+        for row, j in problem.owners
+    ]
+    found: dict[str, np.ndarray] = {}
+
+    def note(text: str, group: int) -> None:
+        found.setdefault(text, np.zeros((len(optimum.status), problem.rows), bool))[group] = True
+
+    for group in np.flatnonzero((optimum.status == 0) & (condition_number(optimum.jacobian) >= WEAK)):
+        note(diagnosis(optimum.jacobian[group], names), group)
+    for group, slot in np.argwhere(problem.bounded & (np.abs(optimum.theta) > EDGE)):
+        if optimum.status[group] not in (Status.CONVERGED, Status.INVALID_DATA):
+            note(f"{names[slot]} went to the edge of its range", group)
+    for group in np.flatnonzero((optimum.status == Status.TARGETS_MISSED) & np.isfinite(optimum.misses).all(1)):
+        worst = np.argmax(np.abs(optimum.misses[group])) % len(problem.targets)
+        note(f"the largest miss is in {problem.targets[worst]}", group)
+    return {text: where.ravel() for text, where in found.items()}

@@ -1,0 +1,150 @@
+"""From what the user asked for to a `Problem` and its `Inputs`, refusing what makes no sense."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from gge.analysis.calibration.problem import Inputs, Problem, recorded_names
+from gge.schema import assumed_values, measured_names
+from gge.analysis.locate import without_derivatives
+from gge.analysis.messages import about_rows, broken_parameter_rules
+from gge.declarations import Setup
+from gge.errors import InputError, listing, require_known
+from gge.model import Model, Named, Values
+from gge.system import system_of
+from gge.table import Params, Table, backend, is_traced
+
+#: Rows that share parameters are one dense problem, whose cost grows with the cube of their number.
+MOST_POOLED_PARAMETERS = 2000
+
+
+def names_of(names: str | Iterable[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))
+
+
+def chosen_setup(
+    model: Model,
+    setup: str | Setup | None = None,
+    *,
+    free: Sequence[str] | None = None,
+    targets: Sequence[str] | None = None,
+    weights: Named | None = None,
+    fix: Named | None = None,
+    pool: Sequence[str] | None = None,
+    loss: str | None = None,
+    errors: str | None = None,
+) -> Setup:
+    """The model's own or a named setup, with the user's changes. A fixed parameter is no longer free."""
+    system = system_of(model)
+    if isinstance(setup, str):
+        require_known([setup], model.setups, f"setup of {model.name}")
+        setup = model.setups[setup]
+    base: Any = setup or model.calibration
+    free_asked = () if free is None else names_of(free)
+    pool = names_of(base.pool if pool is None else pool)
+    targets = names_of(base.targets if targets is None else targets)
+    require_known([*free_asked, *base.free, *(fix or {}), *pool], system.parameters, "parameter")
+    require_known(targets, system_of(model.calibrated_as()).outcome_names, "target")
+    require_known(weights or {}, targets, "target")
+    require_known([loss or base.loss], ("squares", "l1"), "loss")
+    require_known([errors or base.errors], ("relative", "absolute", "log"), "kind of errors")
+    if both := set(free_asked) & set(fix or {}):
+        raise InputError(f"{listing(sorted(both))} cannot be both free and fixed. Choose one.")
+    if read_off := recorded_names(model) & {*free_asked, *(fix or {})}:
+        raise InputError(
+            f"{listing(sorted(read_off))} is read off the calibrated equilibrium, so it cannot be fixed or "
+            f"freed. Change it after calibrating, with --set or params.replace."
+        )
+    fixed = {name: value for name, value in base.fix.items() if name not in free_asked} | dict(fix or {})
+    wanted = names_of(base.free) if free is None else free_asked
+    free = tuple(name for name in wanted if name not in fixed)
+    if not_free := [name for name in pool if name not in free and name not in base.pool]:
+        raise InputError(f"Only free parameters can be pooled, and {listing(not_free)} is not free.")
+    weights = dict(base.weights) | dict(weights or {})
+    for name, weight in weights.items():
+        if not callable(weight) and not is_traced(weight) and not np.all(np.isfinite(weight) & (weight >= 0)):
+            raise InputError(f"The weight of {name} is {weight}. It must be in [0, inf).")
+    targets = tuple(name for name in targets if not _is_zero(weights.get(name, 1.0)))
+    if free and not targets:
+        raise InputError("There are free parameters but no targets. Name at least one target.")
+    return dataclasses.replace(
+        base,
+        free=free,
+        targets=targets,
+        weights=weights,
+        fix=fixed,
+        pool=tuple(name for name in pool if name in free),
+        loss=loss or base.loss,
+        errors=errors or base.errors,
+    )
+
+
+def _is_zero(weight: Any) -> bool:
+    return not callable(weight) and not is_traced(weight) and not np.any(weight)
+
+
+def pose(model: Model, data: Table, setup: Setup, start: Named | None = None) -> tuple[Problem, Inputs]:
+    """The problem, and its inputs with one row for each row of the data."""
+    system, start = system_of(model), dict(start or {})
+    require_known(start, setup.free, "free parameter")
+    known = {*system.parameters, *model.columns, *setup.targets}
+    columns = {name: column for name, column in data.columns.items() if name in known}
+    table = Params(assumed_values(model) | columns, data.labels, data.label).replace(**setup.fix, **start)
+    given = {*columns, *setup.fix, *start} & set(system.parameters)
+    for name, label in setup.borrowed.items():
+        if name not in given:
+            table, given = table.replace(**{name: _measured_in(model, table, label)[name]}), given | {name}
+    _refuse_invalid(model, table, given)
+
+    position = {label: row for row, label in enumerate(data.labels)}
+    held = tuple((name, position.get(label, 0)) for name, label in setup.held_in.items() if name in setup.free)
+    rows = len(data) if setup.pool or held else 1
+    if rows * len(setup.free) > MOST_POOLED_PARAMETERS:
+        raise InputError(
+            f"{rows:,} rows with shared parameters make one problem of over {MOST_POOLED_PARAMETERS:,} "
+            f"parameters. Calibrate fewer rows together, or fix the shared parameters."
+        )
+    rules = tuple((name, rule) for name, rule in setup.weights.items() if callable(rule))
+    numbers = [1.0 if callable(w := setup.weights.get(name, 1.0)) else w for name in setup.targets]
+    weights = Table(dict(zip(setup.targets, numbers, strict=True)), data.labels).columns.values()
+    stacked = backend(list(weights)).asarray(list(weights)).reshape(len(weights), len(data)).T
+    # Only names that the model would otherwise overwrite shape the compiled code.
+    overwritable = measured_names(model) | set(setup.free)
+    problem = Problem(
+        model,
+        tuple(setup.free),
+        tuple(setup.targets),
+        frozenset(given & overwritable),
+        setup.loss,
+        setup.errors,
+        rules,
+        rows,
+        tuple(setup.pool),
+        held,
+    )
+    return problem, Inputs(table.columns, stacked)
+
+
+def _measured_in(model: Model, table: Table, label: str) -> Named:
+    if label not in table.labels:
+        raise InputError(f"This setup takes values from the {table.label} {label!r}. Keep that row in the data.")
+    return _measure(model)({name: column[0] for name, column in table.select(label).columns.items()})
+
+
+@functools.lru_cache(maxsize=64)
+def _measure(model: Model) -> Any:
+    return jax.jit(lambda values: dict(model.measured(Values(values, "column"))))
+
+
+def _refuse_invalid(model: Model, table: Table, given: set[str]) -> None:
+    p = without_derivatives({name: table.columns[name] for name in model.parameters})
+    if is_traced(p):
+        return
+    p = jax.tree.map(np.asarray, p)
+    broken: Mapping[str, Any] = {f"{name} must be a number": np.isnan(p[name]) for name in given}
+    if faults := about_rows(table.labels, {**broken, **broken_parameter_rules(system_of(model), p)}):
+        raise InputError("\n".join(f"{fault}." for fault in faults))

@@ -1,0 +1,156 @@
+"""Running a calibration over all groups and starts at once."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gge.analysis.calibration.identification import UNDETERMINED, condition_number
+from gge.analysis.calibration.minimise import gauss_newton, with_optax
+from gge.analysis.calibration.optimum import Optimum, calibrated, concluded, differentiable_parameters
+from gge.analysis.calibration.problem import Inputs, Problem
+from gge.analysis.locate import locator_of, without_derivatives
+from gge.batching import Batched, block_size
+from gge.errors import InputError, require_known
+from gge.solver.status import Status
+from gge.system import Point
+from gge.table import backend, take_rows
+
+METHODS = ("gauss-newton", "lbfgs", "adam", "closed-form")
+_START_SPREAD = 0.5  # of logs and logits
+
+
+class Limits(NamedTuple):
+    max_steps: Any
+    tol: Any  # on the largest miss, before weighting
+    damping: Any = 1e-1
+
+
+def limits_for(method: Any, max_steps: int | None, tol: float | None) -> Limits:
+    if isinstance(method, str):
+        require_known([method], METHODS, "method")
+    elif not hasattr(method, "update"):
+        raise InputError(f"The method must be one of {', '.join(METHODS)}, or an Optax optimiser.")
+    if (max_steps is not None and max_steps < 0) or (tol is not None and not 0 < tol < np.inf):
+        raise InputError("max_steps must be in [0, inf), and tol in (0, inf).")
+    steps, tolerance = {"gauss-newton": (500, 1e-9), "closed-form": (0, 1e-9)}.get(
+        method if isinstance(method, str) else "", (20_000, 1e-7)
+    )
+    return Limits(steps if max_steps is None or method == "closed-form" else max_steps, tol or tolerance)
+
+
+def _optimizer(method: Any) -> Any:
+    import optax
+
+    if method == "adam":
+        return optax.adam(optax.exponential_decay(0.05, 1000, 0.5), b2=0.99)
+    return optax.lbfgs(memory_size=30) if method == "lbfgs" else method
+
+
+class Calibrator:
+    """One problem's compiled pieces. Arrays have groups on the first axis and their rows on the second."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.block = max(block_size(max(problem.system.size, problem.size)) // (2 * problem.rows), 1)
+        self.start = {form: self._batched(functools.partial(self._start, form)) for form in (False, True)}
+        self.parameters_at = self._batched(self._parameters_at)
+        self.summary = self._batched(self._summary)
+        self.fitted = self._batched(functools.partial(differentiable_parameters, problem))
+        self.minimiser = functools.lru_cache(maxsize=8)(self._minimiser)
+
+    def _batched(self, one: Any) -> Batched:
+        return Batched(lambda group, _: one(*group), self.block, "Calibrating")
+
+    def _start(self, closed_form: bool, inputs: Inputs) -> tuple[jax.Array, jax.Array]:
+        own, possible = self.problem.over_rows(lambda row: self.problem.start(row, closed_form), inputs)
+        return self.problem.gather(own), possible
+
+    def _parameters_at(self, theta: jax.Array, inputs: Inputs) -> Point:
+        problem = self.problem
+        return problem.solved_with(problem.parameters(theta, problem.over_rows(problem.prepare, inputs)))
+
+    def _summary(self, theta: jax.Array, u: jax.Array, inputs: Inputs) -> tuple[Any, ...]:
+        """Parameters, unknowns, observed and predicted moments, and cautions, converged or not."""
+        problem, system = self.problem, self.problem.system
+        prepared = problem.over_rows(problem.prepare, inputs)
+        p = calibrated(problem, theta, u, prepared)
+
+        def row(u: jax.Array, p: Point) -> tuple[Any, ...]:
+            cautions = {text: jnp.any(on) for text, on in system.at(system.model.cautions, u, p).items()}
+            return system.unpack(u), problem.predicted(u, p), cautions
+
+        return p, prepared.observed, *problem.over_rows(row, u, p)
+
+    def _minimiser(self, method: Any) -> Batched:
+        problem = self.problem
+
+        def one(group: tuple[Any, ...], limits: Limits) -> Optimum:
+            theta, u, inputs = group
+            prepared = problem.over_rows(problem.prepare, inputs)
+            if method == "gauss-newton":
+                descent = gauss_newton(problem, theta, u, prepared, limits.max_steps, limits.damping)
+            else:
+                descent = with_optax(problem, _optimizer(method), theta, u, prepared, limits.max_steps)
+            return concluded(problem, descent, prepared, limits.tol)
+
+        return Batched(one, self.block, "Calibrating")
+
+    def grouped(self, rows: Any) -> Any:
+        size = self.problem.rows
+        return jax.tree.map(lambda a: a.reshape(len(a) // size, size, *a.shape[1:]), rows)
+
+    def descend(self, theta: Any, inputs: Inputs, method: Any, limits: Limits) -> Optimum:
+        """Minimise from `theta`, whose equilibria are first found by every means that `solve` has."""
+        p = ungrouped(self.parameters_at((theta, inputs)))
+        u = self.grouped(locator_of(self.problem.system).locate(p).x)
+        return self.minimiser("gauss-newton" if method == "closed-form" else method)((theta, u, inputs), limits)
+
+    def optimise(self, inputs: Inputs, method: Any, limits: Limits, starts: int = 1, seed: int = 0) -> Optimum:
+        """Every start of every group in one batch; then each group's best."""
+        inputs = without_derivatives(inputs)
+        theta, possible = self.start[method == "closed-form"]((inputs,))
+        xp, groups = backend(theta), len(theta)
+        # The same draws for every group, so that a row's result does not depend on its neighbours.
+        jumps = _START_SPREAD * np.random.default_rng(seed).standard_normal((starts, self.problem.size))
+        jumps[0] = 0
+        thetas = theta[:, None] + jumps * xp.where(self.problem.bounded, 1.0, xp.abs(theta) + 0.1)[:, None]
+        copies = take_rows(inputs, np.repeat(np.arange(groups), starts))
+        found = self.descend(thetas.reshape(groups * starts, self.problem.size), copies, method, limits)
+
+        power = 1 if self.problem.loss == "l1" else 2
+        loss = xp.sum(xp.abs(found.misses) ** power, axis=1).reshape(groups, starts)
+        status = found.status.reshape(groups, starts)
+        loss = xp.where((status == Status.INFEASIBLE_START) | xp.isnan(loss), np.inf, loss)
+        # The lowest loss wins; among those that tie with it, the first that converged.
+        ties = loss <= xp.min(loss, axis=1, keepdims=True) * (1 + 1e-6) + limits.tol**power
+        best = xp.argmax(ties * (1 + (status == Status.CONVERGED)), axis=1)
+        found = jax.tree.map(lambda a: a[np.arange(groups) * starts + best], found)
+        status = found.status
+        if method == "closed-form":  # its algebra left a range, so no parameters meet the targets
+            status = xp.where(status == Status.CONVERGED, status, Status.TARGETS_MISSED)
+        return found._replace(status=xp.where(xp.all(possible, axis=1), status, Status.INVALID_DATA))
+
+    def refit(self, near: Optimum, inputs: Inputs, limits: Limits) -> Optimum:
+        """Calibrate to other inputs, each group setting out from its entry in `near`, else from scratch."""
+        found = self.minimiser("gauss-newton")((near.theta, near.u, inputs), limits._replace(damping=1e-6))
+        possible = np.all(self.start[False]((inputs,))[1], axis=1)
+        again = np.flatnonzero((found.status != Status.CONVERGED) & possible & (near.status == 0))
+        if len(again):
+            fresh = self.optimise(take_rows(inputs, again), "gauss-newton", limits)
+            for whole, part in zip(found, fresh, strict=True):
+                whole[again] = part
+        return found._replace(status=np.where(possible, found.status, Status.INVALID_DATA))
+
+
+def ungrouped(groups: Any) -> Any:
+    return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), groups)
+
+
+def is_determined(optimum: Optimum) -> Any:
+    return condition_number(optimum.jacobian) < UNDETERMINED
+
+
+calibrator_of = functools.lru_cache(maxsize=256)(Calibrator)

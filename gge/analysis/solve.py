@@ -1,0 +1,141 @@
+"""`gge.solve`: equilibria and outcomes for every row of parameters."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from gge.analysis.locate import IDENTITY_TOLERANCE, locator_of, without_derivatives
+from gge.analysis.messages import about_failures, about_rows, broken_parameter_rules
+from gge.display import ShownAsFrame
+from gge.errors import InputError, listing, warn
+from gge.model import Model, Named
+from gge.solver.precision import require_float64
+from gge.solver.status import Status, status_names
+from gge.system import Point, System, p_values, system_of, x_values
+from gge.table import Anchor, Array, Params, backend, is_traced, take_rows
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Equilibrium(ShownAsFrame):
+    """One equilibrium a row. Where a row has not `converged`, its numbers and their derivatives are NaN."""
+
+    outcomes: dict[str, Array]
+    unknowns: dict[str, Array]
+    status: Array  # codes of gge.Status
+    steps: Array
+    residual_norm: Array
+    params: Params
+    model: Model = field(metadata={"static": True})
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED
+
+    def to_frame(self) -> pd.DataFrame:
+        outcomes = {name: np.asarray(self.outcomes[name]) for name in system_of(self.model).outcome_names}
+        labels = {self.model.label: self.params.labels, "status": status_names(self.status)}
+        return pd.DataFrame(labels | outcomes)
+
+    def _heading(self) -> str:
+        return f"Equilibrium of {self.model!r}: {np.sum(self.converged):,} of {len(self.status):,} converged"
+
+
+def solve(model: Model, params: Params | Named | None = None) -> Equilibrium:
+    """The equilibrium for every row of `params`, differentiable in them.
+
+    `params` comes from `calibrate` or `read_params`, or is {name: values} on top of the model's declared
+    values. A row without an equilibrium gets a status, and a warning names it; nothing is raised.
+    """
+    equilibrium, cautions = solve_quietly(model, as_params(model, params))
+    for message in describe(equilibrium, cautions):
+        warn(message)
+    return equilibrium
+
+
+def as_params(model: Model, params: Params | Named | None) -> Params:
+    if isinstance(params, Params):
+        return params
+    if params is not None and not isinstance(params, dict):
+        raise InputError(f"Expected parameters, such as fit.params or a dict; got {type(params).__name__}.")
+    return Params(system_of(model).defaults, ["default"], model.label).replace(**(params or {}))
+
+
+def point_of(system: System, params: Params) -> Point:
+    if missing := [name for name in system.parameters if name not in params]:
+        raise InputError(
+            f"The parameters lack {listing(missing)}, which {system.model!r} needs. "
+            f"Calibrate with the options that you solve with."
+        )
+    return {name: params.columns[name] for name in system.parameters}
+
+
+def solve_quietly(model: Model, params: Params) -> tuple[Equilibrium, dict[str, Array]]:
+    """The equilibrium and the model's cautions, for callers that word their own warnings."""
+    require_float64()
+    system = system_of(model)
+    locator, p = locator_of(system), point_of(system, params)
+    found = locator.locate(p, params.anchor)
+    outcomes, unknowns, cautions = locator.report((p, found.x, found.status == Status.CONVERGED))
+    status = found.status
+    if params.anchor is not None:
+        known = without_derivatives(next(iter(params.anchor.unknowns.values())))
+        xp = backend((known, status))
+        lost = xp.isnan(xp.asarray(known).reshape(len(known), -1)[:, 0])
+        status = xp.where(lost & (status == Status.INVALID_PARAMETERS), Status.NOT_CALIBRATED, status)
+    outcomes = {name: jnp.asarray(outcomes[name]) for name in system.outcome_names}
+    return Equilibrium(outcomes, unknowns, status, found.steps, found.norm, params, model), cautions
+
+
+def anchored(equilibrium: Equilibrium) -> Params:
+    """The equilibrium's parameters, remembering it as the place to set out from."""
+    params = equilibrium.params.replace()
+    params.anchor = without_derivatives(Anchor(dict(params.columns), equilibrium.unknowns))
+    return params
+
+
+def describe(equilibrium: Equilibrium, cautions: Named) -> list[str]:
+    """What a user should be told about these results. Under jit and vmap nothing can be."""
+    equilibrium, cautions = without_derivatives((equilibrium, cautions))
+    if is_traced((equilibrium, cautions)):
+        return []
+    system, params = system_of(equilibrium.model), equilibrium.params
+    status, p = np.asarray(equilibrium.status), jax.tree.map(np.asarray, point_of(system, params))
+    notes = dict(cautions) | idle_changes(system, params)
+    for name, values in equilibrium.outcomes.items():
+        notes[f"{name} is not defined at this equilibrium"] = (status == 0) & ~np.isfinite(values)
+    if np.any(status == Status.INVALID_PARAMETERS):
+        notes |= broken_parameter_rules(system, p)
+    refused = np.flatnonzero(np.isin(status, (Status.INADMISSIBLE, Status.IDENTITY_FAILED)))
+    if len(refused):
+        for text, where in _broken_solution_rules(system, take_rows(params, refused)).items():
+            notes[text] = np.isin(np.arange(len(status)), refused[where])
+    return about_failures(params.labels, status) + about_rows(params.labels, notes)
+
+
+def idle_changes(system: System, params: Params) -> dict[str, Any]:
+    """A counterfactual that moves a parameter which the options ignore would silently show no effect."""
+    before = params.anchor.parameters if params.anchor else {}
+    return {
+        f"{name} was changed, but has no effect in {system.model!r}": ~np.isclose(
+            params.columns[name], before[name], rtol=1e-12, atol=0, equal_nan=True
+        )
+        for name in params
+        if name in before and (name not in system.parameters or name in system.idle)
+    }
+
+
+def _broken_solution_rules(system: System, params: Params) -> dict[str, np.ndarray]:
+    def broken(u: jax.Array, p: Point) -> dict[str, jax.Array]:
+        x, q = x_values(system.unpack(u)), p_values(p)
+        gaps = system.model.identities(x, q).items()
+        holds = {f"the identity {k} must be zero": jnp.abs(gap) <= IDENTITY_TOLERANCE for k, gap in gaps}
+        return {text: ~jnp.all(ok) for text, ok in (holds | dict(system.model.check_solution(x, q))).items()}
+
+    p = point_of(system, params)
+    roots = locator_of(system).locate(p, params.anchor).x
+    return jax.tree.map(np.asarray, jax.jit(jax.vmap(broken))(roots, p))

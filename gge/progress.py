@@ -1,0 +1,55 @@
+"""Progress of long work. The library is silent unless a display is switched on, as the command line does."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any
+
+_display: ContextVar[Any] = ContextVar("gge_progress", default=None)
+
+
+@contextlib.contextmanager
+def shown(enabled: bool = True) -> Iterator[None]:
+    """Show the tasks that run inside on standard error, if that is a terminal or a notebook."""
+    if not enabled or _display.get() is not None:
+        yield
+        return
+    from rich import progress
+    from rich.console import Console
+
+    class Rate(progress.ProgressColumn):
+        def render(self, task: Any) -> Any:
+            return f"{task.speed:,.0f}/s" if task.speed else ""
+
+    console = Console(stderr=True)
+    columns = (
+        progress.SpinnerColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        Rate(),
+        progress.TimeRemainingColumn(),
+    )
+    visible = console.is_terminal or console.is_jupyter
+    with progress.Progress(
+        *columns, console=console, transient=True, redirect_stdout=False, disable=not visible
+    ) as display:
+        token = _display.set(display)
+        try:
+            yield
+        finally:
+            _display.reset(token)
+
+
+@contextlib.contextmanager
+def task(description: str, total: int | None = None, done: int = 0) -> Iterator[Callable[[int], None]]:
+    """A line of the display; call what it yields with each amount of work finished."""
+    display = _display.get()
+    if display is None:
+        yield lambda amount: None
+        return
+    line = display.add_task(description, total=total, completed=done)
+    try:
+        yield lambda amount: display.advance(line, amount)
+    finally:
+        display.remove_task(line)

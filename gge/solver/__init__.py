@@ -1,0 +1,1 @@
+"""Root finding and implicit derivatives. Nothing here knows any economics."""

@@ -1,0 +1,47 @@
+"""Bounds as complementarity conditions: F >= 0 where x = lower, F <= 0 where x = upper, F = 0 between."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+
+class Bounds(NamedTuple):
+    lower: Any
+    upper: Any
+
+
+def project(x: jax.Array, bounds: Bounds | None) -> jax.Array:
+    return x if bounds is None else jnp.clip(x, bounds.lower, bounds.upper)
+
+
+def binding(x: jax.Array, f: jax.Array, bounds: Bounds, scale: Any = 1.0) -> tuple[jax.Array, jax.Array]:
+    """Which unknowns are nearer to a bound than their condition is to zero, and that bound."""
+    low, high = f > scale * (x - bounds.lower), f < scale * (x - bounds.upper)
+    return low | high, jnp.where(low, bounds.lower, jnp.where(high, bounds.upper, 0.0))
+
+
+def violation(x: jax.Array, f: jax.Array, bounds: Bounds | None, scale: Any = 1.0) -> jax.Array:
+    """The min-map: zero exactly where the complementarity conditions hold; NaN where f is not finite."""
+    if bounds is None:
+        return f
+    active, bound = binding(x, f, bounds, scale)
+    return jnp.where(jnp.isfinite(f), jnp.where(active, scale * (x - bound), f), jnp.nan)
+
+
+def smooth_violation(x: jax.Array, f: jax.Array, bounds: Bounds | None) -> jax.Array:
+    """Fischer and Burmeister's function: the same zeros, and a sum of squares without kinks."""
+    if bounds is None:
+        return f
+
+    def soft_min(distance: jax.Array, b: jax.Array) -> jax.Array:
+        finite = jnp.isfinite(distance)
+        a = jnp.where(finite, distance, 1.0)
+        return jnp.where(finite, a + b - jnp.sqrt(a**2 + b**2 + 1e-30), b)
+
+    return soft_min(x - bounds.lower, -soft_min(bounds.upper - x, -f))
+
+
+def largest(r: jax.Array) -> jax.Array:
+    """max |r|, and infinity if any entry is NaN. A plain max loses NaN in large batches on the CPU."""
+    return jnp.max(jnp.where(jnp.isfinite(r), jnp.abs(r), jnp.inf), initial=0.0)

@@ -1,0 +1,117 @@
+"""The Newton layer: a root finder that composes with jit, vmap and every kind of derivative."""
+
+import functools
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from gge.errors import InputError
+from gge.solver.bounds import Bounds, largest, violation
+from gge.solver.implicit import contained, implicit
+from gge.solver.precision import require_float64
+from gge.solver.search import TOLERANCE, robust_search
+from gge.solver.status import Status, first_that_applies
+
+
+class Root(NamedTuple):
+    """The result of `newton`. Unless it `converged`, `x` and its derivatives are NaN."""
+
+    x: Any
+    converged: jax.Array
+    status: jax.Array  # a code of gge.Status
+    steps: jax.Array
+    residual_norm: jax.Array  # the largest violation at the last point reached
+
+
+def newton(
+    residual: Callable[[Any, Any], Any],
+    x0: Any,
+    args: Any = None,
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    tol: float = TOLERANCE,
+    max_steps: int = 100,
+) -> Root:
+    """Solve residual(x, args) = 0 for `x`, an array or a pytree of arrays shaped like `x0`.
+
+    With bounds the residual is >= 0 where x = lower, <= 0 where x = upper, and 0 between. Derivatives with
+    respect to `args`, the bounds and traced values that `residual` closes over come from the implicit
+    function theorem. `residual` is compiled once, as by `jax.jit`, so pass what changes in `args`.
+    """
+    require_float64()
+    leaves, structure = jax.tree.flatten(args)
+    arrays = [_as_array(leaf) for leaf in leaves]
+    constants = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
+    x0, lower, upper, tol = (_as_floats(tree) for tree in (x0, lower, upper, tol))
+    return _newton(residual, structure, constants, x0, arrays, lower, upper, tol, max_steps)
+
+
+def _as_array(leaf: Any) -> Any:
+    """Numbers of every Python and NumPy type become float64, so that none of them recompiles."""
+    if isinstance(leaf, numbers.Real) and not isinstance(leaf, bool):
+        return np.float64(float(leaf))
+    return leaf if isinstance(leaf, jax.Array | np.ndarray) else None
+
+
+def _as_floats(tree: Any) -> Any:
+    def is_vector(node: Any) -> bool:
+        return isinstance(node, list) and all(isinstance(item, numbers.Real) for item in node)
+
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float)), tree, is_leaf=is_vector)
+
+
+def _flat_bound(bound: Any, x0: Any, missing: float) -> jax.Array:
+    def spread(value: Any, part: Any) -> Any:
+        return jax.tree.map(lambda x: jnp.broadcast_to(missing if value is None else value, x.shape), part)
+
+    return ravel_pytree(jax.tree.map(spread, bound, x0, is_leaf=lambda node: node is None))[0]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _newton(
+    residual: Callable[[Any, Any], Any],
+    structure: Any,
+    constants: tuple[Any, ...],
+    x0: Any,
+    arrays: list[Any],
+    lower: Any,
+    upper: Any,
+    tol: jax.Array,
+    max_steps: jax.Array,
+) -> Root:
+    start, unflatten = ravel_pytree(x0)
+    args = structure.unflatten([c if a is None else a for c, a in zip(constants, arrays, strict=True)])
+    bounds = None
+    if lower is not None or upper is not None:
+        bounds = Bounds(_flat_bound(lower, x0, -np.inf), _flat_bound(upper, x0, np.inf))
+
+    def flat_residual(x: jax.Array) -> jax.Array:
+        value = ravel_pytree(residual(unflatten(x), args))[0]
+        if value.shape != x.shape:
+            raise InputError(f"The residual has {value.size} entries for {x.size} unknowns. Make them equal.")
+        return value.astype(x.dtype)
+
+    converted, traced = jax.closure_convert(flat_residual, start)
+
+    def f(x: jax.Array, values: list[jax.Array]) -> jax.Array:
+        return converted(x, *values)
+
+    start, held, box, tol = jax.lax.stop_gradient((start, traced, bounds, tol))
+    found = robust_search(lambda x: f(x, held), start, box, tol, jnp.int32(max_steps))
+    norm = largest(violation(found.x, f(found.x, held), box))
+    status = first_that_applies(
+        (box is not None and ~jnp.all(box.lower <= box.upper), Status.INVALID_PARAMETERS),
+        (~jnp.isfinite(largest(found.x)), Status.NOT_FINITE),
+        (norm <= tol, Status.CONVERGED),
+        (found.status == Status.CONVERGED, Status.STALLED),
+        otherwise=found.status,
+    )
+    converged = status == Status.CONVERGED
+    x = contained(converged, lambda inputs: implicit(f, found.x, *inputs), (traced, bounds))
+    return Root(unflatten(x), converged, status, found.steps, norm)

@@ -1,0 +1,74 @@
+"""Why a row has, or has not, a result."""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Status(enum.IntEnum):
+    """The codes in a result's `status` array. Tables show the names in lower case."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    SINGULAR_JACOBIAN = 3
+    NOT_FINITE = 4
+    INVALID_PARAMETERS = 5
+    IDENTITY_FAILED = 6
+    INADMISSIBLE = 7
+    NOT_CALIBRATED = 8
+    INVALID_DATA = 9
+    INFEASIBLE_START = 10
+    TARGETS_MISSED = 11
+    AT_BOUND = 12
+    UNREACHABLE = 13
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Solved.",
+    Status.MAX_STEPS: "The step limit was reached. Allow more steps, or start nearer.",
+    Status.STALLED: "No step makes progress; there may be no solution. Try less extreme values, or "
+    "another start.",
+    Status.SINGULAR_JACOBIAN: "The Jacobian is singular; there may be no solution. Try less extreme "
+    "values, and look for a redundant condition with `gge check`.",
+    Status.NOT_FINITE: "The conditions are NaN or infinite at the start. Check the values and the guess.",
+    Status.INVALID_PARAMETERS: "A parameter breaks its range or a requirement. `gge models MODEL` has "
+    "the ranges.",
+    Status.IDENTITY_FAILED: "The conditions hold but an identity such as Walras' law does not. Run "
+    "`gge check` on the model.",
+    Status.INADMISSIBLE: "The only root found is not an equilibrium. Try less extreme values.",
+    Status.NOT_CALIBRATED: "This row's calibration failed, so it has no parameters. Mend that first.",
+    Status.INVALID_DATA: "The data break a range or a requirement of the model. Correct the row.",
+    Status.INFEASIBLE_START: "No equilibrium was found at the starting parameters. Give other starting "
+    "values, or try several starts.",
+    Status.TARGETS_MISSED: "The targets could not be met. Check the row's data and the assumed "
+    "parameters, or try several starts.",
+    Status.AT_BOUND: "The fit drives a parameter to the edge of its range. Fix it near there, or change "
+    "the targets.",
+    Status.UNREACHABLE: "No value of the instrument was found that gives this level. Choose a nearer "
+    "level or another instrument.",
+}
+STATUS_NAMES = tuple(map(str, Status))
+
+
+def status_names(codes: Any) -> np.ndarray:
+    return np.array(STATUS_NAMES, object)[np.asarray(codes)]
+
+
+def first_that_applies(*cases: tuple[Any, Any], otherwise: Any) -> jax.Array:
+    """The status beside the first true condition."""
+    status = jnp.asarray(otherwise, jnp.int32)
+    for applies, code in reversed(cases):
+        status = jnp.where(applies, jnp.asarray(code, jnp.int32), status)
+    return status
