@@ -15,8 +15,10 @@ from gge.table import is_traced
 
 #: On the CPU, XLA's older code generator compiles these programs three times faster, and they run no slower.
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+#: For one block of a small model, optimising the machine code takes seconds and saves milliseconds.
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _FEW_ROWS = 8
-_BLOCKS_A_SLAB = 16
+_BLOCKS_A_SLAB = 8
 
 
 def cores() -> int:
@@ -29,13 +31,16 @@ def block_size(unknowns: int, platform: str | None = None) -> int:
     return min(most, 1 << max(entries // unknowns**2, 1).bit_length() - 1)
 
 
-def compile_for(f: Callable[..., Any], *args: Any, platform: str | None = None) -> Callable[..., Any]:
+def compile_for(
+    f: Callable[..., Any], *args: Any, platform: str | None = None, options: dict[str, Any] | None = None
+) -> Callable[..., Any]:
+    """`f` compiled for arguments like these. `options` are XLA's, for the CPU."""
     lowered = jax.jit(f).lower(*args)
     if (platform or jax.default_backend()) == "cpu":
         try:
-            return lowered.compile(_CPU_OPTIONS)
+            return lowered.compile(_CPU_OPTIONS | (options or {}))
         except jax.errors.JaxRuntimeError as error:
-            if "option" not in str(error).lower():  # a later XLA may drop the option
+            if "option" not in str(error).lower():  # a later XLA may drop an option
                 raise
     return lowered.compile()
 
@@ -69,8 +74,9 @@ class Batched:
     number of rows seldom compiles again, and large batches are spread over the cores.
     """
 
-    def __init__(self, one: Callable[[Any, Any], Any], block: int, doing: str) -> None:
+    def __init__(self, one: Callable[[Any, Any], Any], block: int, doing: str, long_running: bool = False) -> None:
         self.one, self.block, self.doing = one, block, doing
+        self._brief = block >= _FEW_ROWS and not long_running
         self._traceable = jax.jit(self._many)
         self._compiled: dict[Any, Callable[..., Any]] = {}
         self._lock = threading.Lock()
@@ -83,13 +89,15 @@ class Batched:
             return self._traceable(rows, shared)
         rows, shared = jax.tree.map(np.asarray, (rows, shared))
         count, slab = count_rows(rows), self.block * _BLOCKS_A_SLAB
-        size = slab if count >= 2 * slab else self.block if count > _FEW_ROWS else min(self.block, _FEW_ROWS)
+        size = min(self.block, _FEW_ROWS) if count <= _FEW_ROWS else self.block
+        if count > self.block >= _FEW_ROWS:
+            size = slab
 
         def piece(start: int) -> Any:
             return pad_rows(jax.tree.map(lambda a: a[start : start + size], rows), size)
 
         with progress.task(self.doing, count if count > size else None) as advance:
-            compiled = self._executable(piece(0), shared)
+            compiled = self._executable(self._brief and count <= size <= self.block, piece(0), shared)
 
             def run(start: int) -> Any:
                 results = jax.tree.map(np.asarray, compiled(piece(start), shared))
@@ -99,12 +107,12 @@ class Batched:
             pieces = [run(0)] if count <= size else in_threads(run, range(0, count, size))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
 
-    def _executable(self, *args: Any) -> Callable[..., Any]:
+    def _executable(self, brief: bool, *args: Any) -> Callable[..., Any]:
         leaves, structure = jax.tree.flatten(args)
-        key = (structure, *((a.shape, a.dtype) for a in leaves))
+        key = (brief, structure, *((a.shape, a.dtype) for a in leaves))
         with self._lock:
             if key not in self._compiled:
-                self._compiled[key] = compile_for(self._many, *args)
+                self._compiled[key] = compile_for(self._many, *args, options=_UNOPTIMISED if brief else None)
             return self._compiled[key]
 
 

@@ -10,8 +10,27 @@ if TYPE_CHECKING:
 _MOST_ECONOMIES_ACROSS = 10
 
 
+def format_cell(cell: object) -> str:
+    """Five significant digits for people to read; nothing where there is no number."""
+    if isinstance(cell, float):
+        return "" if cell != cell else f"{cell + 0.0:.5g}"
+    return "" if cell is None else str(cell)
+
+
+def is_numeric(column: "pd.Series") -> bool:
+    return any(isinstance(cell, int | float) and not isinstance(cell, bool) for cell in column.head(100).tolist())
+
+
+def economies_across(frame: "pd.DataFrame") -> "pd.DataFrame":
+    """A wide table with few rows, turned as papers print it. The first column holds the labels."""
+    if len(frame) > _MOST_ECONOMIES_ACROSS or len(frame) >= len(frame.columns) or len(frame.columns) < 8:
+        return frame
+    turned = frame.set_index(frame.columns[0]).astype(object).T
+    return turned.rename_axis(index=frame.columns[0], columns=None).reset_index(allow_duplicates=True)
+
+
 class ShownAsFrame:
-    """Gives a result with a `to_frame` its `repr`, with economies across when they fit, as papers print."""
+    """Gives a result with a `to_frame` its `repr`."""
 
     def to_frame(self) -> "pd.DataFrame":
         raise NotImplementedError
@@ -21,19 +40,16 @@ class ShownAsFrame:
 
     def _shown(self) -> "pd.DataFrame":
         frame = self.to_frame()
-        frame = frame.set_index(frame.columns[0])
-        if len(frame) > _MOST_ECONOMIES_ACROSS or len(frame) > len(frame.columns):
-            return frame
-        return frame.map(lambda cell: f"{cell:.5g}" if isinstance(cell, float) else cell).T
+        return economies_across(frame).map(format_cell) if len(frame) <= _MOST_ECONOMIES_ACROSS else frame
 
     def __repr__(self) -> str:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
             return f"{type(self).__name__}(<traced>)"
         frame = self._shown()
-        return f"{self._heading()}\n{frame.to_string(max_rows=70, min_rows=10, max_cols=12)}"
+        return f"{self._heading()}\n{frame.to_string(index=False, max_rows=70, min_rows=10, max_cols=12)}"
 
     def _repr_html_(self) -> str:
         import html
 
-        table = self._shown().to_html(max_rows=70, border=0)
+        table = self._shown().to_html(index=False, max_rows=70, border=0)
         return f"<p><b>{html.escape(self._heading())}</b></p>{table}"

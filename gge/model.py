@@ -52,6 +52,8 @@ class Model:
     data_note: ClassVar[str] = ""
     #: Options that `decompose` switches to, unless the user chose them.
     decompose_options: ClassVar[Mapping[str, Any]] = {}
+    #: Options that set the accuracy and not the economics, so that saved parameters hold across them.
+    numerical_options: ClassVar[Sequence[str]] = ()
     #: The row whose parameters `decompose` gives to all (else the first row).
     base: ClassVar[str | None] = None
 
@@ -91,6 +93,17 @@ class Model:
 
     def cautions(self, x: Values, p: Values) -> Named:
         """{warning: whether it applies}. The result stands, and the user is told."""
+        return {}
+
+    # Dynamics, for a model whose equilibrium is a steady state
+
+    @property
+    def period(self) -> "Model | None":
+        """The model of a single date. Its parameters are this model's and the states that the date inherits."""
+        return None
+
+    def next_states(self, x: Values, p: Values) -> Named:
+        """The states that this equilibrium hands on. A steady state and its `period` both give them."""
         return {}
 
     # Data and calibration

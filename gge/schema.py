@@ -1,7 +1,7 @@
 """What a model expects of a table of data: its columns, and the rules across them."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import jax
@@ -41,6 +41,20 @@ def moment_names(model: Model) -> frozenset[str]:
     return _names_from(model, model.moments)
 
 
+@functools.lru_cache(maxsize=256)
+def recorded_names(model: Model) -> frozenset[str]:
+    fitted = system_of(model.calibrated_as())
+    u, p = np.zeros(fitted.size), system_of(model).defaults
+    return frozenset(jax.eval_shape(lambda u, p: dict(fitted.at(model.recorded, u, p)), u, p))
+
+
+def needed_parameters(model: Model) -> list[str]:
+    """Those whose declared value is only a placeholder, so that a table of parameters must give them."""
+    varying = {*model.calibration.free, *measured_names(model), *recorded_names(model)}
+    declared, idle = model.parameters, system_of(model).idle
+    return [name for name in declared if (name in varying or declared[name].from_data) and name not in idle]
+
+
 def data_fields(model: Model, targets: Iterable[str] | None = None) -> dict[str, Field]:
     """Observations, parameters that a column may set, further targets, and a standard error for each."""
     fields = {
@@ -62,14 +76,29 @@ def assumed_values(model: Model) -> dict[str, float]:
 
 
 @functools.lru_cache(maxsize=256)
-def _rules(model: Model) -> Batched:
-    return Batched(lambda row, _: dict(model.check_data(Values(row, "column"))), 128, "Checking the data")
+def _checker(model: Model, method: str) -> Batched:
+    return Batched(lambda row, _: dict(getattr(model, method)(Values(row))), 128, "Checking")
 
 
-def broken_data_rules(model: Model, columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """{requirement: the rows that break it}."""
-    rows = len(next(iter(columns.values())))
-    values = assumed_values(model) | dict(columns)
-    names = [*model.parameters, *model.columns]
-    holds = _rules(model)({name: np.broadcast_to(values[name], rows).astype(float) for name in names})
+def _broken(model: Model, method: str, values: Named, names: Iterable[str]) -> dict[str, np.ndarray]:
+    if getattr(type(model), method) is getattr(Model, method):
+        return {}
+    rows = max(np.size(value) for value in values.values())
+    holds = _checker(model, method)({name: np.broadcast_to(values[name], rows).astype(float) for name in names})
     return {text: ~ok for text, ok in holds.items()}
+
+
+def broken_data_rules(model: Model, columns: Named) -> dict[str, np.ndarray]:
+    """{requirement: the rows that break it}."""
+    return _broken(model, "check_data", assumed_values(model) | dict(columns), [*model.parameters, *model.columns])
+
+
+def broken_parameter_rules(model: Model, p: Named) -> dict[str, np.ndarray]:
+    """The same for parameters, ranges included. NaN is left out: it marks a row that failed earlier."""
+    rules = _broken(model, "check_parameters", p, model.parameters)
+    known = sum(np.isnan(p[name]) for name in model.parameters) == 0
+    ranges = {
+        f"{name} must be in {declared.allowed}": ~declared.allowed.contains(p[name]) & ~np.isnan(p[name])
+        for name, declared in model.parameters.items()
+    }
+    return ranges | {text: broken & known for text, broken in rules.items()}

@@ -1,4 +1,4 @@
-"""`gge.solve`: equilibria and outcomes for every row of parameters."""
+"""Equilibria and outcomes for every row of parameters."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from gge.analysis.locate import IDENTITY_TOLERANCE, locator_of, without_derivatives
-from gge.analysis.messages import about_failures, about_rows, broken_parameter_rules
+from gge.analysis.messages import about_failures, about_rows
 from gge.display import ShownAsFrame
-from gge.errors import InputError, listing, warn
+from gge.errors import InputError, listing
 from gge.model import Model, Named
+from gge.schema import broken_parameter_rules
 from gge.solver.precision import require_float64
 from gge.solver.status import Status, status_names
 from gge.system import Point, System, p_values, system_of, x_values
@@ -45,26 +46,6 @@ class Equilibrium(ShownAsFrame):
         return f"Equilibrium of {self.model!r}: {np.sum(self.converged):,} of {len(self.status):,} converged"
 
 
-def solve(model: Model, params: Params | Named | None = None) -> Equilibrium:
-    """The equilibrium for every row of `params`, differentiable in them.
-
-    `params` comes from `calibrate` or `read_params`, or is {name: values} on top of the model's declared
-    values. A row without an equilibrium gets a status, and a warning names it; nothing is raised.
-    """
-    equilibrium, cautions = solve_quietly(model, as_params(model, params))
-    for message in describe(equilibrium, cautions):
-        warn(message)
-    return equilibrium
-
-
-def as_params(model: Model, params: Params | Named | None) -> Params:
-    if isinstance(params, Params):
-        return params
-    if params is not None and not isinstance(params, dict):
-        raise InputError(f"Expected parameters, such as fit.params or a dict; got {type(params).__name__}.")
-    return Params(system_of(model).defaults, ["default"], model.label).replace(**(params or {}))
-
-
 def point_of(system: System, params: Params) -> Point:
     if missing := [name for name in system.parameters if name not in params]:
         raise InputError(
@@ -82,11 +63,11 @@ def solve_quietly(model: Model, params: Params) -> tuple[Equilibrium, dict[str, 
     found = locator.locate(p, params.anchor)
     outcomes, unknowns, cautions = locator.report((p, found.x, found.status == Status.CONVERGED))
     status = found.status
-    if params.anchor is not None:
-        known = without_derivatives(next(iter(params.anchor.unknowns.values())))
-        xp = backend((known, status))
-        lost = xp.isnan(xp.asarray(known).reshape(len(known), -1)[:, 0])
-        status = xp.where(lost & (status == Status.INVALID_PARAMETERS), Status.NOT_CALIBRATED, status)
+    if params.anchor is not None:  # NaN since calibration, as opposed to NaN put in by the user
+        before = without_derivatives(list(params.anchor.parameters.values()))
+        xp = backend((before, status))
+        lost = xp.any(xp.isnan(xp.asarray(before)), axis=0) & (status == Status.INVALID_PARAMETERS)
+        status = xp.where(lost, Status.NOT_CALIBRATED, status)
     outcomes = {name: jnp.asarray(outcomes[name]) for name in system.outcome_names}
     return Equilibrium(outcomes, unknowns, status, found.steps, found.norm, params, model), cautions
 
@@ -109,7 +90,7 @@ def describe(equilibrium: Equilibrium, cautions: Named) -> list[str]:
     for name, values in equilibrium.outcomes.items():
         notes[f"{name} is not defined at this equilibrium"] = (status == 0) & ~np.isfinite(values)
     if np.any(status == Status.INVALID_PARAMETERS):
-        notes |= broken_parameter_rules(system, p)
+        notes |= broken_parameter_rules(system.model, p)
     refused = np.flatnonzero(np.isin(status, (Status.INADMISSIBLE, Status.IDENTITY_FAILED)))
     if len(refused):
         for text, where in _broken_solution_rules(system, take_rows(params, refused)).items():

@@ -1,5 +1,9 @@
 """The built-in models."""
 
+from gge.models.fertility import Fertility
+from gge.models.marriage import Marriage
+from gge.models.schooling import Schooling
+from gge.models.sectors import Sectors
 from gge.models.technology import Technology
 
-__all__ = ["Technology"]
+__all__ = ["Fertility", "Marriage", "Schooling", "Sectors", "Technology"]

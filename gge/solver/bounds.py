@@ -29,6 +29,16 @@ def violation(x: jax.Array, f: jax.Array, bounds: Bounds | None, scale: Any = 1.
     return jnp.where(jnp.isfinite(f), jnp.where(active, scale * (x - bound), f), jnp.nan)
 
 
+def resting(x: jax.Array, f: jax.Array, bounds: Bounds) -> jax.Array:
+    """Which unknowns are exactly at a bound, and pressed against it."""
+    return ((x <= bounds.lower) & (f >= 0)) | ((x >= bounds.upper) & (f <= 0))
+
+
+def residual_norm(x: jax.Array, f: jax.Array, bounds: Bounds | None) -> jax.Array:
+    """What success is judged on. Being near a bound is no excuse: in a log, 1e-11 is far from zero."""
+    return largest(f if bounds is None else jnp.where(resting(x, f, bounds) & jnp.isfinite(f), 0.0, f))
+
+
 def smooth_violation(x: jax.Array, f: jax.Array, bounds: Bounds | None) -> jax.Array:
     """Fischer and Burmeister's function: the same zeros, and a sum of squares without kinks."""
     if bounds is None:

@@ -13,9 +13,20 @@ def choose(condition: Any, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+@jax.custom_batching.custom_vmap
+def in_any_lane(flag: jax.Array) -> jax.Array:
+    """`flag` itself, or under vmap one answer for the whole batch."""
+    return flag
+
+
+@in_any_lane.def_vmap
+def _(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_lane(jnp.any(flags)), False
+
+
 def only_if(needed: jax.Array, update: Callable[[T], T], value: T) -> T:
-    """`update(value)` where needed. Unlike `cond`, under vmap it costs nothing unless some lane needs it."""
-    return jax.lax.while_loop(lambda s: s[0], lambda s: (jnp.asarray(False), update(s[1])), (needed, value))[1]
+    """`update(value)` where needed. Unlike a plain `cond`, under vmap it is free unless some lane needs it."""
+    return jax.lax.cond(in_any_lane(needed), lambda: choose(needed, update(value), value), lambda: value)
 
 
 def value_and_jacobian(f: Callable[[jax.Array], jax.Array], x: jax.Array) -> tuple[jax.Array, jax.Array]:

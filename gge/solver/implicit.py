@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from gge.solver.bounds import Bounds, binding
+from gge.solver.bounds import Bounds, resting
 from gge.solver.control import value_and_jacobian
 
 T = TypeVar("T")
@@ -36,8 +36,8 @@ def _root_jvp(f: Conditions, primals: Any, tangents: Any) -> tuple[jax.Array, ja
     if bounds is None:
         return x, -jnp.linalg.solve(jacobian, push)
     # At a corner, "stay at the bound" takes the place of the slack condition.
-    active = binding(x, value, bounds)[0]
-    moved = _jvp_where_perturbed(lambda b: binding(x, value, b)[1], bounds, tangents[2])
+    active = resting(x, value, bounds)
+    moved = _jvp_where_perturbed(lambda b: jnp.where(value > 0, b.lower, b.upper), bounds, tangents[2])
     jacobian = jnp.where(active[:, None], jnp.eye(len(x)), jacobian)
     return x, jnp.where(active, moved, jnp.linalg.solve(jacobian, jnp.where(active, moved, -push)))
 

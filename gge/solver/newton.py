@@ -11,7 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from gge.errors import InputError
-from gge.solver.bounds import Bounds, largest, violation
+from gge.solver.bounds import Bounds, largest, residual_norm
 from gge.solver.implicit import contained, implicit
 from gge.solver.precision import require_float64
 from gge.solver.search import TOLERANCE, robust_search
@@ -104,7 +104,7 @@ def _newton(
 
     start, held, box, tol = jax.lax.stop_gradient((start, traced, bounds, tol))
     found = robust_search(lambda x: f(x, held), start, box, tol, jnp.int32(max_steps))
-    norm = largest(violation(found.x, f(found.x, held), box))
+    norm = residual_norm(found.x, f(found.x, held), box)
     status = first_that_applies(
         (box is not None and ~jnp.all(box.lower <= box.upper), Status.INVALID_PARAMETERS),
         (~jnp.isfinite(largest(found.x)), Status.NOT_FINITE),

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from gge.solver.bounds import Bounds, binding, largest, project, smooth_violation, violation
+from gge.solver.bounds import Bounds, binding, project, residual_norm, smooth_violation, violation
 from gge.solver.control import choose, only_if, value_and_jacobian
 from gge.solver.linear import factorise
 from gge.solver.status import Status, first_that_applies
@@ -15,8 +15,8 @@ Residual = Callable[[jax.Array], jax.Array]
 
 TOLERANCE = 1e-10
 _SHORTEST_STEP = 1e-9
-#: A Jacobian is used again for as long as each step shrinks the residual by this factor.
-_REUSE_WHILE = 0.1
+#: A Jacobian is used again if, at the rate of the last step, this many more would finish the search.
+_REUSES = 4
 #: So many steps in a row that gain under 1% are a stall.
 _PATIENCE = 5
 
@@ -38,7 +38,7 @@ class _Walk(NamedTuple):
     going: jax.Array
 
 
-def _newton_step(f: Residual, x: jax.Array, bounds: Bounds | None, aim: Any, slack: Any) -> _Walk:
+def _newton_step(f: Residual, x: jax.Array, bounds: Bounds | None, tol: Any, aim: Any, slack: Any) -> _Walk:
     """One Jacobian's worth of progress: a line search, then further steps with the same factors."""
     value, jacobian = value_and_jacobian(f, x)
     scale: Any = 1.0
@@ -55,19 +55,22 @@ def _newton_step(f: Residual, x: jax.Array, bounds: Bounds | None, aim: Any, sla
         trial = w.x + w.length * w.direction
         if bounds is not None:
             trial = project(jnp.where(active & (w.length == 1), bound, trial), bounds)
-        r = violation(trial, f(trial), bounds, scale)
-        merit, norm = jnp.sum(r**2), largest(r)
+        there = f(trial)
+        r = violation(trial, there, bounds, scale)
+        merit, norm = jnp.sum(r**2), residual_norm(trial, there, bounds)
         allowed = w.merit * jnp.where(w.moved, 1.0, slack * (1 - 1e-4 * w.length))
-        better = jnp.isfinite(norm) & (merit <= allowed)
-        again = (norm > aim) & (w.length == 1) & (merit < _REUSE_WHILE**2 * w.merit)
+        better = jnp.isfinite(norm) & jnp.where(jnp.minimum(norm, w.norm) <= tol, norm < w.norm, merit <= allowed)
+        rate = jnp.sqrt(merit / w.merit)
+        close = (norm * rate**_REUSES <= aim) | (norm <= tol)
+        again = (norm > aim) & (w.length == 1) & (rate < 0.5) & close
         shorter = w.length * jnp.where(merit < 10 * w.merit, 0.5, 0.25)
         return choose(
             better,
             _Walk(trial, merit, norm, solve(-r), w.length, jnp.asarray(True), again),
-            w._replace(length=shorter, going=~w.moved & (shorter > _SHORTEST_STEP) & (w.norm > 1e-14)),
+            w._replace(length=shorter, going=~w.moved & (shorter > _SHORTEST_STEP) & (w.norm > tol)),
         )
 
-    norm = largest(r)
+    norm = residual_norm(x, value, bounds)
     going = (norm > aim) & jnp.isfinite(norm) & jnp.isfinite(jnp.sum(direction))
     start = _Walk(x, jnp.sum(r**2), norm, direction, jnp.ones((), x.dtype), jnp.asarray(False), going)
     return jax.lax.while_loop(lambda w: w.going, attempt, start)
@@ -92,7 +95,7 @@ def newton_search(
 
     def step(state: tuple[Search, jax.Array]) -> tuple[Search, jax.Array]:
         search, slow = state
-        walk = _newton_step(f, search.x, bounds, aim, slack)
+        walk = _newton_step(f, search.x, bounds, tol, aim, slack)
         slow = jnp.where((walk.length < 1) & (walk.norm > 0.99 * search.norm), slow + 1, 0)
         status = first_that_applies(
             (walk.norm <= tol, Status.CONVERGED),

@@ -10,10 +10,9 @@ import numpy as np
 from gge.analysis.calibration.minimise import Descent
 from gge.analysis.calibration.problem import Inputs, Prepared, Problem, decided
 from gge.analysis.locate import differentiable_root
-from gge.solver.bounds import Bounds
-from gge.solver.control import choose, only_if
+from gge.solver.bounds import Bounds, binding, largest, project, violation
+from gge.solver.control import choose
 from gge.solver.implicit import contained, implicit
-from gge.solver.search import newton_search
 from gge.solver.status import Status, first_that_applies
 from gge.system import Point, as_floats
 
@@ -21,6 +20,8 @@ from gge.system import Point, as_floats
 _STATIONARY = 1e-7
 #: A log or logit beyond this is at the edge of its range for all practical purposes.
 EDGE = 20.0
+_NUDGE = 1e-6
+_POLISHING_STEPS = 8
 
 
 class Optimum(NamedTuple):
@@ -35,13 +36,15 @@ class Optimum(NamedTuple):
     jacobian: Any
 
 
-def _conditions(problem: Problem, z: jax.Array, args: tuple[jax.Array, Prepared]) -> jax.Array:
+def _optimality(problem: Problem, gradient: jax.Array, y: jax.Array, misses: jax.Array) -> jax.Array:
     """In z = (theta, y): J'y = 0, and y is the loss's slope in each miss. For L1 that is a corner at +-1."""
+    return jnp.concatenate([gradient, -misses if problem.loss == "l1" else y - misses])
+
+
+def _conditions(problem: Problem, z: jax.Array, args: tuple[jax.Array, Prepared]) -> jax.Array:
     theta, y = z[: problem.size], z[problem.size :]
-    u, ok = problem.search(theta, *args)
-    misses, pull_back = jax.vjp(lambda t: problem.misses(t, u, args[1]), theta)
-    conditions = jnp.concatenate([pull_back(y)[0], -misses if problem.loss == "l1" else y - misses])
-    return jnp.where(ok, conditions, jnp.nan)
+    misses, pull_back = jax.vjp(lambda t: problem.misses(t, *args), theta)
+    return _optimality(problem, pull_back(y)[0], y, misses)
 
 
 def _bounds(problem: Problem) -> Bounds | None:
@@ -49,22 +52,42 @@ def _bounds(problem: Problem) -> Bounds | None:
     return Bounds(-upper, upper) if problem.loss == "l1" else None
 
 
-def _polished(problem: Problem, descent: Descent, prepared: Prepared) -> Descent:
-    """Newton on the optimality conditions. Where misses remain, comparing losses finds only half the digits."""
-    best = descent.best
-    z0 = jnp.concatenate([best.theta, descent.multipliers])
-    found = newton_search(lambda z: _conditions(problem, z, (best.u, prepared)), z0, _bounds(problem), 1e-11, 8)
-    trial = problem.trial(found.x[: problem.size], best.u, prepared)
-    no_worse = trial.ok & (problem.value(trial.misses) <= problem.value(best.misses) * (1 + 1e-10))
-    return choose(no_worse, descent._replace(best=trial, multipliers=found.x[problem.size :]), descent)
+def polished(problem: Problem, descent: Descent, prepared: Prepared) -> Descent:
+    """Newton on the optimality conditions: where misses remain, comparing losses finds only half the digits.
+
+    The curvature is a difference of exact gradients. That compiles in half the time of second derivatives,
+    and affects how fast the steps converge but not where.
+    """
+    size, bounds = problem.size, _bounds(problem)
+    nudges = _NUDGE * np.eye(size + 1, size, -1)
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        z, kept, smallest, steps = state
+        trials = jax.lax.map(lambda nudge: problem.trial(z[:size] + nudge, kept.best.u, prepared), nudges)
+        here, y = jax.tree.map(lambda a: a[0], trials), z[size:]
+        gradients = y @ trials.jacobian
+        f = _optimality(problem, gradients[0], y, here.misses)
+        own_slope = (problem.loss != "l1") * jnp.eye(len(y))
+        curvature = (gradients[1:] - gradients[0]).T / _NUDGE
+        matrix = jnp.block([[curvature, here.jacobian.T], [-here.jacobian, own_slope]])
+        if bounds is not None:
+            matrix = jnp.where(binding(z, f, bounds)[0][:, None], jnp.eye(len(z)), matrix)
+        gap = violation(z, f, bounds)
+        no_worse = here.ok & (problem.value(here.misses) <= problem.value(descent.best.misses) * (1 + 1e-9))
+        kept = choose(no_worse & (largest(gap) < smallest), kept._replace(best=here, multipliers=y), kept)
+        going = (largest(gap) < smallest) & (largest(gap) > 1e-13)
+        z = project(z - jnp.linalg.solve(matrix, gap), bounds)
+        return z, kept, largest(gap), jnp.where(going, steps + 1, _POLISHING_STEPS)
+
+    start = (jnp.concatenate([descent.best.theta, descent.multipliers]), descent, jnp.inf, 0)
+    return jax.lax.while_loop(lambda state: state[3] < _POLISHING_STEPS, step, start)[1]
 
 
-def concluded(problem: Problem, descent: Descent, prepared: Prepared, tol: Any) -> Optimum:
+def concluded(problem: Problem, descent: Descent, tol: Any) -> Optimum:
     """A fit has converged if it meets its targets or, with more targets than parameters, is stationary."""
     met = descent.best.worst <= tol
     stationary, failure = jnp.asarray(False), Status.TARGETS_MISSED
     if problem.overidentified:
-        descent = only_if(descent.best.ok & ~met, lambda d: _polished(problem, d, prepared), descent)
         r, jacobian = descent.best.misses, descent.best.jacobian
         y = descent.multipliers if problem.loss == "l1" else r
         # Relative to each column's length, so that a slope that fades at a range's edge does not pass.
@@ -104,7 +127,9 @@ def differentiable_parameters(problem: Problem, optimum: Optimum, inputs: Inputs
     def fitted(inputs: Inputs) -> Point:
         prepared, theta = problem.over_rows(problem.prepare, inputs), optimum.theta
         if problem.overidentified and problem.size:
-            y = optimum.multipliers if problem.loss == "l1" else optimum.misses
+            y = optimum.misses
+            if problem.loss == "l1":  # exactly at +-1 wherever a target is missed
+                y = jnp.where(jnp.abs(y) > 1 - jnp.abs(optimum.multipliers), jnp.sign(y), optimum.multipliers)
             conditions = functools.partial(_conditions, problem)
             z = implicit(conditions, jnp.concatenate([theta, y]), (optimum.u, prepared), _bounds(problem))
             theta = z[: problem.size]

@@ -15,7 +15,7 @@ import numpy as np
 from gge.analysis.locate import all_hold, differentiable_root, quick_search
 from gge.errors import InputError
 from gge.model import Model, Values
-from gge.schema import measured_names
+from gge.schema import measured_names, recorded_names
 from gge.solver.status import Status
 from gge.system import Point, System, as_floats, system_of
 
@@ -220,10 +220,3 @@ class Problem:
 def decided(problem: Problem) -> frozenset[str]:
     """The parameters that calibration sets: free, recorded or measured."""
     return recorded_names(problem.model) | (measured_names(problem.model) - problem.given) | set(problem.free)
-
-
-@functools.lru_cache(maxsize=256)
-def recorded_names(model: Model) -> frozenset[str]:
-    fitted = system_of(model.calibrated_as())
-    u, p = np.zeros(fitted.size), system_of(model).defaults
-    return frozenset(jax.eval_shape(lambda u, p: dict(fitted.at(model.recorded, u, p)), u, p))

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from gge.analysis.calibration.problem import Inputs, Problem, recorded_names
-from gge.schema import assumed_values, measured_names
+from gge.analysis.calibration.problem import Inputs, Problem
+from gge.schema import assumed_values, broken_parameter_rules, measured_names, recorded_names
 from gge.analysis.locate import without_derivatives
-from gge.analysis.messages import about_rows, broken_parameter_rules
+from gge.analysis.messages import about_rows
 from gge.declarations import Setup
 from gge.errors import InputError, listing, require_known
 from gge.model import Model, Named, Values
@@ -19,7 +19,7 @@ from gge.system import system_of
 from gge.table import Params, Table, backend, is_traced
 
 #: Rows that share parameters are one dense problem, whose cost grows with the cube of their number.
-MOST_POOLED_PARAMETERS = 2000
+MOST_POOLED_PARAMETERS = 500
 
 
 def names_of(names: str | Iterable[str]) -> tuple[str, ...]:
@@ -146,5 +146,5 @@ def _refuse_invalid(model: Model, table: Table, given: set[str]) -> None:
         return
     p = jax.tree.map(np.asarray, p)
     broken: Mapping[str, Any] = {f"{name} must be a number": np.isnan(p[name]) for name in given}
-    if faults := about_rows(table.labels, {**broken, **broken_parameter_rules(system_of(model), p)}):
+    if faults := about_rows(table.labels, {**broken, **broken_parameter_rules(model, p)}):
         raise InputError("\n".join(f"{fault}." for fault in faults))

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from gge.analysis.calibration.identification import UNDETERMINED, condition_number
-from gge.analysis.calibration.minimise import gauss_newton, with_optax
-from gge.analysis.calibration.optimum import Optimum, calibrated, concluded, differentiable_parameters
+from gge.analysis.calibration.minimise import Descent, gauss_newton, with_optax
+from gge.analysis.calibration.optimum import Optimum, calibrated, concluded, differentiable_parameters, polished
 from gge.analysis.calibration.problem import Inputs, Problem
 from gge.analysis.locate import locator_of, without_derivatives
 from gge.batching import Batched, block_size
 from gge.errors import InputError, require_known
+from gge.solver.control import only_if
 from gge.solver.status import Status
 from gge.system import Point
-from gge.table import backend, take_rows
+from gge.table import backend, is_traced, take_rows
 
 METHODS = ("gauss-newton", "lbfgs", "adam", "closed-form")
 _START_SPREAD = 0.5  # of logs and logits
@@ -59,7 +60,8 @@ class Calibrator:
         self.parameters_at = self._batched(self._parameters_at)
         self.summary = self._batched(self._summary)
         self.fitted = self._batched(functools.partial(differentiable_parameters, problem))
-        self.minimiser = functools.lru_cache(maxsize=8)(self._minimiser)
+        self._polish = Batched(self._polish_one, self.block, "Calibrating")
+        self._minimiser_for = functools.lru_cache(maxsize=8)(self._minimiser)
 
     def _batched(self, one: Any) -> Batched:
         return Batched(lambda group, _: one(*group), self.block, "Calibrating")
@@ -87,16 +89,31 @@ class Calibrator:
     def _minimiser(self, method: Any) -> Batched:
         problem = self.problem
 
-        def one(group: tuple[Any, ...], limits: Limits) -> Optimum:
+        def one(group: tuple[Any, ...], limits: Limits) -> tuple[Descent, Optimum]:
             theta, u, inputs = group
             prepared = problem.over_rows(problem.prepare, inputs)
             if method == "gauss-newton":
                 descent = gauss_newton(problem, theta, u, prepared, limits.max_steps, limits.damping)
             else:
                 descent = with_optax(problem, _optimizer(method), theta, u, prepared, limits.max_steps)
-            return concluded(problem, descent, prepared, limits.tol)
+            return descent, concluded(problem, descent, limits.tol)
 
-        return Batched(one, self.block, "Calibrating")
+        return Batched(one, self.block, "Calibrating", long_running=method != "gauss-newton")
+
+    def _polish_one(self, group: tuple[Descent, Inputs], limits: Limits) -> Optimum:
+        problem, (descent, inputs) = self.problem, group
+        prepared = problem.over_rows(problem.prepare, inputs)
+        unmet = descent.best.ok & (descent.best.worst > limits.tol)
+        return concluded(problem, only_if(unmet, lambda d: polished(problem, d, prepared), descent), limits.tol)
+
+    def minimise(self, theta: Any, u: Any, inputs: Inputs, method: Any, limits: Limits) -> Optimum:
+        descent, optimum = self._minimiser_for(method)((theta, u, inputs), limits)
+        if not self.problem.overidentified or not self.problem.size:
+            return optimum
+        # Compiled only if some group has misses left over.
+        if is_traced(descent) or np.any(descent.best.ok & (descent.best.worst > limits.tol)):
+            return self._polish((descent, inputs), limits)
+        return optimum
 
     def grouped(self, rows: Any) -> Any:
         size = self.problem.rows
@@ -106,7 +123,7 @@ class Calibrator:
         """Minimise from `theta`, whose equilibria are first found by every means that `solve` has."""
         p = ungrouped(self.parameters_at((theta, inputs)))
         u = self.grouped(locator_of(self.problem.system).locate(p).x)
-        return self.minimiser("gauss-newton" if method == "closed-form" else method)((theta, u, inputs), limits)
+        return self.minimise(theta, u, inputs, "gauss-newton" if method == "closed-form" else method, limits)
 
     def optimise(self, inputs: Inputs, method: Any, limits: Limits, starts: int = 1, seed: int = 0) -> Optimum:
         """Every start of every group in one batch; then each group's best."""
@@ -135,7 +152,7 @@ class Calibrator:
 
     def refit(self, near: Optimum, inputs: Inputs, limits: Limits) -> Optimum:
         """Calibrate to other inputs, each group setting out from its entry in `near`, else from scratch."""
-        found = self.minimiser("gauss-newton")((near.theta, near.u, inputs), limits._replace(damping=1e-6))
+        found = self.minimise(near.theta, near.u, inputs, "gauss-newton", limits._replace(damping=1e-6))
         possible = np.all(self.start[False]((inputs,))[1], axis=1)
         again = np.flatnonzero((found.status != Status.CONVERGED) & possible & (near.status == 0))
         if len(again):

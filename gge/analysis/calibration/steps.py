@@ -13,6 +13,8 @@ _INTERIOR_STEPS = 40
 
 def squares_step(r: jax.Array, jacobian: jax.Array, damping: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Levenberg-Marquardt: min |r + J d|^2 + damping |d|^2."""
+    if not jacobian.size:  # nothing is free
+        return jnp.zeros(0), r
     normal = jacobian.T @ jacobian + damping * jnp.eye(jacobian.shape[1])
     return factorise(normal, -jacobian.T @ r)[0], r
 

@@ -1,0 +1,141 @@
+"""Finding the table in a grid: its header, which way it runs, and its labels."""
+
+import itertools
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from gge.errors import InputError, listing
+from gge.io.numbers import tidy
+from gge.io.sources import Grid
+from gge.schema import Field
+
+_LABEL_HEADINGS = ("country", "group", "year", "economy", "label", "name", "region")
+_SEARCH_DEPTH = 100
+_PERCENT = re.compile(r"\s*[(\[]?\s*(in\s+)?%\s*[)\]]?$")
+
+
+def key_of(heading: Any) -> str:
+    """Case, spacing and punctuation do not distinguish headings."""
+    return re.sub(r"[\W_]+", "", _PERCENT.sub("", tidy(heading))).lower()
+
+
+def is_percent(heading: Any) -> bool:
+    return bool(_PERCENT.search(tidy(heading)))
+
+
+class Names:
+    """Matches headings to fields: exactly if it can, so that `B` and `b` stay apart, else loosely."""
+
+    def __init__(self, fields: Mapping[str, Field]) -> None:
+        self._exact = {alias: name for name, field in fields.items() for alias in field.aliases}
+        self._exact |= {name: name for name in fields}
+        self._loose: dict[str, set[str]] = {}
+        for spelling, name in self._exact.items():
+            self._loose.setdefault(key_of(spelling), set()).add(name)
+
+    def match(self, heading: Any) -> str | None:
+        if not isinstance(heading, str):
+            return None
+        candidates = self._loose.get(key_of(heading), set())
+        return self._exact.get(tidy(heading)) or (next(iter(candidates)) if len(candidates) == 1 else None)
+
+    def count(self, cells: Any) -> int:
+        return len({self.match(cell) for cell in cells} - {None})
+
+    def best_line(self, rows: list[list[Any]]) -> tuple[int, bool, int]:
+        """How many names the best header has, whether it runs along a row, and its index."""
+        along = ((self.count(row[:1000]), True, -i) for i, row in enumerate(rows[:_SEARCH_DEPTH]))
+        down = ((self.count(row[j] for row in rows[:1000] if j < len(row)), False, -j) for j in range(5))
+        count, is_row, index = max(itertools.chain(along, down))
+        return count, is_row, -index
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A table with its headings first and one record for each economy, whichever way the file runs."""
+
+    name: str
+    headings: list[Any]
+    records: list[list[Any]]
+    places: list[str]  # "row 3", or "column 3" in a transposed file
+    across: bool
+    overlong: list[str]
+
+    def cells(self, index: int) -> list[Any]:
+        return [record[index] for record in self.records]
+
+
+def find_table(grids: list[Grid], names: Names, expected: str) -> Sheet:
+    lines = [names.best_line(grid.rows) for grid in grids]
+    most = max((count for count, _, _ in lines), default=0)
+    best = [i for i, line in enumerate(lines) if line[0] == most]
+    if most == 0:
+        raise InputError(f"{grids[0].name} has no header with a known column. Expected: {expected}.")
+    if len(best) > 1:
+        raise InputError(f"Several sheets hold a table ({listing(grids[i].name for i in best)}). Keep one.")
+    grid, (_, is_row, index) = grids[best[0]], lines[best[0]]
+    if is_row:
+        return _sheet(grid, grid.rows[index], grid.rows[index + 1 :], grid.first_row + index + 1, names, False)
+
+    # Economies across. Their labels are in the last full line above the first known name.
+    named = [i for i, row in enumerate(grid.rows) if index < len(row) and names.match(row[index])]
+    width = max(sum(map(_filled, grid.rows[i][index + 1 :])) for i in named)
+    above = [i for i in range(named[0]) if sum(map(_filled, grid.rows[i][index + 1 :])) >= max(width - 1, 1)]
+    texts = [i for i in above if not _filled(grid.rows[i][index]) or key_of(grid.rows[i][index]) in _LABEL_HEADINGS]
+    top = texts[-1] if texts else above[0] if above else named[0]
+    columns = [list(column) for column in itertools.zip_longest(*grid.rows[top:])]
+    return _sheet(grid, columns[index], columns[index + 1 :], index + 2, names, True)
+
+
+def _filled(cell: Any) -> bool:
+    return cell is not None and (not isinstance(cell, str) or bool(tidy(cell)))
+
+
+def _sheet(grid: Grid, headings: list[Any], lines: list[list[Any]], first: int, names: Names, across: bool) -> Sheet:
+    width = max(i for i, heading in enumerate(headings) if _filled(heading)) + 1
+    known = [i for i in range(width) if names.match(headings[i])]
+    records, places, overlong, after_gap = [], [], [], False
+    for number, line in enumerate(lines, first):
+        filled = [cell for cell in line if _filled(cell)]
+        record = [*line[:width], *[None] * (width - len(line))]
+        is_comment = bool(filled) and tidy(filled[0]).startswith("#") and not any(_is_numeric(record[i]) for i in known)
+        is_note = not any(_is_numeric(record[i]) for i in known) and bool(filled) and (
+            after_gap or re.match(r"(?i)(notes?|sources?)\b|\*", tidy(filled[0])) is not None
+        )
+        # A lone label after a gap could be an economy whose numbers are missing; a sentence is a note.
+        is_note = is_note and len(" ".join(map(tidy, filled)).split()) > 2
+        after_gap = not filled or (after_gap and is_note)
+        if not filled or is_comment or is_note or record == headings[:width]:
+            continue
+        places.append(f"{'column' if across else 'row'} {number}")
+        records.append(record)
+        if grid.delimiter and not across and any(map(_filled, line[len(headings) :])):
+            overlong.append(places[-1])
+    return Sheet(grid.name, headings[:width], records, places, across, overlong)
+
+
+def _is_numeric(cell: Any) -> bool:
+    return _filled(cell) and (not isinstance(cell, str) or not re.search(r"[^\W\d_eE]", cell))
+
+
+def label_column(sheet: Sheet, label: str, names: Names) -> int | None:
+    """The column named as labels usually are; else the first unknown one with text; else the first, if unknown."""
+    unknown = [i for i, heading in enumerate(sheet.headings) if not names.match(heading)]
+    for wanted in (key_of(label), *_LABEL_HEADINGS):
+        for i in unknown:
+            if key_of(sheet.headings[i]) == wanted:
+                return i
+    unknown = [i for i in unknown if key_of(sheet.headings[i]) not in ("status", "model")]
+    with_text = [i for i in unknown if any(_filled(cell) and not _is_numeric(cell) for cell in sheet.cells(i))]
+    first = [i for i in unknown if i == 0 and any(map(_filled, sheet.cells(i)))]
+    return next(iter(with_text + first), None)
+
+
+def label_of(cell: Any) -> str:
+    """A year stored as 1975.0 is "1975"."""
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return unicodedata.normalize("NFC", "" if cell is None else str(cell)).replace("\xa0", " ").strip(" \t\r\n\u200b\u3000")

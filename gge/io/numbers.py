@@ -1,0 +1,60 @@
+"""Numbers as people type them: decimal commas, percentages, thousands separators, typographic signs."""
+
+import math
+import numbers
+import re
+import unicodedata
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any
+
+_MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "none", ".", "..", "...", "-", "#n/a", "<na>"}
+_DASHES = str.maketrans("\u2212\u2013\u2014\u2010", "----", "\u200b\u200e\u200f")
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,4})?", re.ASCII | re.IGNORECASE)
+#: Reads as a decimal with one convention and as thousands with the other.
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def tidy(cell: Any) -> str:
+    """A cell's text without the invisible and the typographic."""
+    text = "" if cell is None else str(cell)
+    return (text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_DASHES)).strip()
+
+
+def _digits(text: str, decimal: str) -> str | None:
+    """`text` in Python's spelling, if it is a number with this decimal mark."""
+    if _PLAIN.fullmatch(plain := text if decimal == "." else text.translate({44: ".", 46: ","})):
+        return plain
+    grouped = re.fullmatch(r"[+-]?[1-9]\d{0,2}([, '\u2019]\d{3})+(\.\d*)?", plain)
+    return re.sub(r"[, '\u2019]", "", plain) if grouped else None
+
+
+def _core(text: str) -> str:
+    return text.removeprefix("'").removesuffix("%").strip()
+
+
+def decimal_marks(cells: Iterable[Any]) -> set[str]:
+    """The decimal marks for which some cell is proof."""
+    marks = set()
+    for text in (_core(tidy(cell)) for cell in cells if isinstance(cell, str)):
+        for mark, other in (".,", ",."):
+            if mark not in marks and mark in text and _digits(text, mark) and not _digits(text, other):
+                marks.add(mark)
+    return marks
+
+
+def number(cell: Any, marks: set[str]) -> float:
+    """The cell's value, NaN if it is empty. `marks` is what the table proves. Raises ValueError with a remedy."""
+    if isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, bool):
+        return float(cell) if abs(cell) < 1e308 or cell != cell else math.inf
+    text = tidy(cell)
+    if text.lower() in _MISSING:
+        return math.nan
+    core = _core(text)
+    if len(marks) != 1 and _EITHER.fullmatch(core):
+        raise ValueError(f"{text!r} could be a decimal or thousands. Use one decimal mark, and no separators")
+    digits = next(filter(None, (_digits(core, mark) for mark in (",." if marks == {","} else ".,"))), None)
+    if digits is None:
+        raise ValueError(f"{text[:40]!r} is not a number. Write digits only, such as 0.21 or 21%")
+    # In decimal arithmetic, so that 21% is exactly the float that 0.21 is.
+    return float(Decimal(digits).scaleb(-2)) if text.endswith("%") else float(digits)

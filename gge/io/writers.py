@@ -1,0 +1,111 @@
+"""Writing results, in the format that the file's extension names."""
+
+import json
+import math
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from gge.analysis.calibration.fit import Fit
+from gge.errors import InputError, listing
+from gge.io.files import output_file
+from gge.io.latex import to_latex
+from gge.io.model_tables import saved_form
+
+_SHEET_ROWS = 2**20 - 1
+
+
+def as_frame(result: Any) -> pd.DataFrame:
+    """A result as it is saved. A fit records its model and options, so that loading can check them."""
+    if isinstance(result, Fit):
+        return saved_form(result.model, result.to_frame())
+    if isinstance(result, pd.DataFrame):
+        plain_index = result.index.names == [None] and pd.api.types.is_integer_dtype(result.index)
+        return result if plain_index else result.reset_index()
+    return result.to_frame()
+
+
+def to_csv(frame: pd.DataFrame, separator: str = ",") -> str:
+    return frame.to_csv(index=False, sep=separator, lineterminator="\n")
+
+
+def to_json(frame: pd.DataFrame) -> str:
+    """Records with every digit, which pandas' own writer drops, and null for what is not a number."""
+    names = list(map(str, frame.columns))
+    records = (json.dumps(dict(zip(names, row, strict=True)), ensure_ascii=False) for row in _plain_rows(frame))
+    return "[\n" + ",\n".join(records) + "\n]\n"
+
+
+def _plain_rows(frame: pd.DataFrame) -> list[list[Any]]:
+    rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    return [[None if isinstance(c, float) and math.isinf(c) else c for c in row] for row in rows]
+
+
+def _write_xlsx(frame: pd.DataFrame, path: Path) -> None:
+    import openpyxl
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+    if len(frame) > _SHEET_ROWS:
+        raise InputError(f"A sheet holds {_SHEET_ROWS:,} rows, not {len(frame):,}. Write .parquet or .csv.")
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("gge")
+    sheet.freeze_panes = "B2"
+
+    def cell(value: Any) -> Any:
+        if not isinstance(value, str | float):
+            return value
+        # Text is never a formula, and a number is written as digits because openpyxl would keep only 16.
+        made = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", value) if isinstance(value, str) else repr(value))
+        made.data_type = "s" if isinstance(value, str) else "n"
+        return made
+
+    for row in [list(map(str, frame.columns)), *_plain_rows(frame)]:
+        sheet.append([cell(value) for value in row])
+    book.save(path)
+
+
+def _write_stata(frame: pd.DataFrame, path: Path) -> None:
+    names = [re.sub(r"^(?=\d)|\W", "_", str(name))[:32] for name in frame.columns]
+    if len(set(names)) < len(names):
+        raise InputError("Two columns would get the same name in Stata, which keeps 32 letters. Write .csv.")
+    labels = {short: str(name)[:80] for short, name in zip(names, frame.columns, strict=True) if short != name}
+    frame = frame.set_axis(names, axis=1).replace([math.inf, -math.inf], math.nan)
+    words = [name for name in names if not pd.api.types.is_numeric_dtype(frame[name])]
+    frame = frame.assign(**{name: frame[name].astype(object).fillna("").map(str).astype(object) for name in words})
+    frame.to_stata(path, write_index=False, version=118, variable_labels=labels)
+
+
+def _as_text(render: Callable[[pd.DataFrame], str]) -> Callable[[pd.DataFrame, Path], Any]:
+    return lambda frame, path: path.write_bytes(render(frame).encode())
+
+
+_WRITERS: dict[str, Callable[[pd.DataFrame, Path], Any]] = {
+    ".csv": _as_text(to_csv),
+    ".tsv": _as_text(lambda frame: to_csv(frame, "\t")),
+    ".json": _as_text(to_json),
+    ".tex": _as_text(to_latex),
+    ".parquet": lambda frame, path: frame.to_parquet(path, index=False),
+    ".xlsx": _write_xlsx,
+    ".dta": _write_stata,
+}
+
+
+def require_writable(path: Path) -> None:
+    """Refuse before the work is done, not after."""
+    if path.suffix.lower() not in _WRITERS:
+        raise InputError(f"Cannot tell a format from {str(path)!r}. End the name in one of: {listing(_WRITERS)}.")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a file.")
+
+
+def write(result: Any, path: str | os.PathLike[str]) -> None:
+    """Save a result or a DataFrame as .csv, .tsv, .json, .parquet, .xlsx, .dta or .tex, atomically."""
+    path = Path(path).expanduser()
+    require_writable(path)
+    with output_file(path) as partial:
+        _WRITERS[path.suffix.lower()](as_frame(result), partial)

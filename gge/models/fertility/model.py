@@ -1,0 +1,102 @@
+"""The fertility model on the common interface: its steady state, and one date of a transition."""
+
+from jax.numpy import log
+
+from gge.declarations import Column, Parameter, Setup, Unknown
+from gge.model import Model, Named, Values
+from gge.models.fertility import equations as eq
+from pathlib import Path
+
+_PARAMETERS = {
+    "beta": Parameter(0.5, "(0, inf)", "weight of consumption in old age"),
+    "gamma": Parameter(0.2, "(0, inf)", "weight of children"),
+    "B": Parameter(0.2, "[0, inf)", "wage of physical labour"),
+    "D": Parameter(2.0, "(0, inf)", "child couples raised by one unit of time"),
+    "phi": Parameter(0.7, "(0, 1]", "share of the mental wage that women are paid"),
+    "alpha": Parameter(0.31, "(0, 1)", "capital's share"),
+    "mu": Parameter(0.64, "(-1, inf)", "productivity growth in 25 years"),
+    "delta": Parameter(0.0, "[0, 1]", "depreciation in 25 years"),
+}
+_COLUMNS = {
+    "annual_return": Column("(-1, 1)", "yearly net return on capital, as a fraction"),
+    "fertility": Column("(0, inf)", "child couples per couple; 1 keeps the population constant"),
+    "skill_ratio": Column("(0, inf)", "wage of physical over mental labour"),
+    "hours_ratio": Column("(0, 1)", "women's market hours over men's"),
+    "earnings_ratio": Column("(0, 2)", "women's hourly earnings over men's"),
+}
+_CAPITAL = "capital per working couple, over productivity"
+_CHILD_CARE = Unknown(0.5, "(0, 2)", "the couple's child-care time")
+_PUBLISHED = {"beta": 0.36, "gamma": 0.173, "B": 0.189, "D": 2.40, "phi": 0.616}  # Table 1
+
+
+class FertilityPeriod(Model):
+    """One date of the fertility model, given the capital and the generation sizes that it inherits."""
+
+    label = "country"
+    parameters = _PARAMETERS | {
+        "capital": Parameter(0.1, "(0, inf)", _CAPITAL),
+        "fertility_before": Parameter(1.0, "(0, inf)", "working couples per retired couple"),
+    }
+    unknowns = {"h": _CHILD_CARE}
+
+    def conditions(self, x: Values, p: Values) -> Named:
+        return {"child_care": log(x.h / eq.child_care(eq.date(p.capital, x.h, p), p))}  # (13)
+
+    def outcomes(self, x: Values, p: Values) -> Named:
+        return eq.report(eq.date(p.capital, x.h, p), p.fertility_before, p)
+
+    def identities(self, x: Values, p: Values) -> Named:
+        now = eq.date(p.capital, x.h, p)
+        return {"goods_market": eq.goods_market(now, eq.next_capital(now, p), p)}
+
+    def next_states(self, x: Values, p: Values) -> Named:
+        now = eq.date(p.capital, x.h, p)
+        return {"capital": eq.next_capital(now, p), "fertility_before": now.children}
+
+
+class Fertility(Model):
+    """Wage discrimination, fertility and output with overlapping generations (Pinedo Caro 2008)."""
+
+    label = "country"
+    data = Path(__file__).with_name("data.csv")
+    parameters = _PARAMETERS
+    unknowns = {"k": Unknown(0.1, "(0, inf)", _CAPITAL), "h": _CHILD_CARE}
+    period = FertilityPeriod()
+    columns = _COLUMNS
+    calibration = Setup(tuple(_PUBLISHED), tuple(_COLUMNS))
+    setups = {"published": Setup((), tuple(_COLUMNS), fix=_PUBLISHED, doc="Table 1's parameters; nothing is fitted")}
+    factors = {"discrimination": ("phi",), "preference": ("beta", "gamma"), "technology": ("B", "D")}
+    headline = ("output_per_capita", "hours_ratio", "earnings_ratio")
+    time_use = {who: {"market": f"market_{g}", "child care": f"care_{g}"} for g, who in (("f", "wives"), ("m", "husbands"))}
+    glossary = {name: column.doc for name, column in _COLUMNS.items()} | {
+        "output_per_capita": "output per couple alive, children included, over productivity",
+        "capital": _CAPITAL,
+        "child_care": _CHILD_CARE.doc,
+        "output": "output per working couple, over productivity",
+        "mental_wage": "wage of mental labour",
+        "rental_rate": "rental rate of capital over 25 years",
+        "market_f": "wife's time in the market",
+        "market_m": "husband's time in the market",
+        "care_f": "wife's time in child care",
+        "care_m": "husband's time in child care",
+    }
+
+    def conditions(self, x: Values, p: Values) -> Named:
+        now = eq.date(x.k, x.h, p)
+        return {
+            "steady_capital": log(x.k / eq.next_capital(now, p)),  # (15)
+            "child_care": log(x.h / eq.child_care(now, p)),  # (13)
+        }
+
+    def outcomes(self, x: Values, p: Values) -> Named:
+        now = eq.date(x.k, x.h, p)
+        return eq.report(now, now.children, p)
+
+    def identities(self, x: Values, p: Values) -> Named:
+        return {"goods_market": eq.goods_market(eq.date(x.k, x.h, p), x.k, p)}
+
+    def next_states(self, x: Values, p: Values) -> Named:
+        return {"capital": x.k, "fertility_before": p.D * x.h}
+
+    def closed_form(self, d: Values) -> Named:
+        return eq.exact_calibration(d)

@@ -1,0 +1,58 @@
+"""Marriage and divorce rates from marital shares or from vital statistics (section B)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gge.errors import InputError
+
+
+def _shares(name: str, values: Any) -> np.ndarray:
+    shares = np.asarray(values, float)
+    if not np.all((shares >= 0) & (shares <= 1)):
+        raise InputError(f"{name} must be in [0, 1]. Give fractions, not percentages, and leave no gaps.")
+    return shares
+
+
+def hazard_rates(
+    married: Any, ever_married: Any, married_entrants: Any, entry_rate: Any, exit_rate: Any
+) -> pd.DataFrame:
+    """The marriage and divorce hazards between consecutive years, from shares of a population.
+
+    The first two arguments have one value a year. The others have one, or one a year: the share of entrants
+    who are married, and the rates of entry and exit. Widowhood counts as divorce, and the hazard of a first
+    marriage is applied to all singles. The result has a row for each year but the last.
+    """
+    given = {"married": married, "ever_married": ever_married, "married_entrants": married_entrants}
+    given |= {"entry_rate": entry_rate, "exit_rate": exit_rate}
+    series = [_shares(name, values) for name, values in given.items()]
+    years = series[0].size
+    if years < 2 or series[1].shape != (years,) or any(s.shape not in ((), (years,)) for s in series):
+        raise InputError("Give at least two years, and the same years in every series.")
+    now, ever = series[:2]
+    if np.any(now > ever) or np.any(now == 0) or np.any(ever == 1) or np.any(series[4] == 1):
+        raise InputError("The shares must satisfy 0 < married <= ever_married < 1, and exit_rate < 1.")
+    entrants, entry, leave = (np.broadcast_to(s, years)[:-1] for s in series[2:])
+
+    def among_survivors(share_next: np.ndarray, share_of_entrants: np.ndarray) -> np.ndarray:
+        return ((1 + entry - leave) * share_next - entry * share_of_entrants) / (1 - leave)
+
+    marriage = (among_survivors(ever[1:], entrants) - ever[:-1]) / (1 - ever[:-1])
+    divorce = (among_survivors(1 - now[1:], 1 - entrants) - (1 - marriage) * (1 - now[:-1])) / now[:-1]
+    index = married.index[:-1] if isinstance(married, pd.Series) else None
+    return pd.DataFrame({"marriage_rate": marriage, "divorce_rate": divorce}, index=index)
+
+
+def vital_rates(
+    marriages: Any, divorces: Any, adults: Any, married_share: Any, adults_reporting_divorce: Any = None
+) -> pd.DataFrame:
+    """Marriages per single woman and divorces per marriage, from counts (Table A2). Half of adults are women."""
+    married = _shares("married_share", married_share)
+    reporting = np.asarray(adults if adults_reporting_divorce is None else adults_reporting_divorce, float)
+    rates = {
+        "marriage_rate": np.asarray(marriages, float) / (np.asarray(adults, float) * (1 - married) / 2),
+        "divorce_rate": np.asarray(divorces, float) / (reporting * married / 2),
+    }
+    index = marriages.index if isinstance(marriages, pd.Series) else None
+    return pd.DataFrame({name: np.atleast_1d(rate) for name, rate in rates.items()}, index=index)

@@ -1,0 +1,5 @@
+"""Karapanagiotis and Reimers (2023): why the schooling gap closes while the wage gap persists."""
+
+from gge.models.schooling.model import Schooling
+
+__all__ = ["Schooling"]

@@ -1,0 +1,44 @@
+"""Many separate scalar equations at once, for a model to nest inside its own conditions."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from gge.solver.bounds import largest
+
+Equations = Callable[[jax.Array, Any], jax.Array]
+_TOLERANCE = 1e-12
+_MOST_STEPS = 60
+
+
+def _with_slope(f: Equations, x: jax.Array, args: Any) -> tuple[jax.Array, jax.Array]:
+    return jax.jvp(lambda y: f(y, args), (x,), (jnp.ones_like(x),))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def scalar_roots(f: Equations, x0: jax.Array, args: Any) -> jax.Array:
+    """x with f(x, args) = 0, where entry i of f depends on entry i of x alone; NaN where none is found.
+
+    Steps are capped at one, which suits an unknown in logs. Derivatives are implicit.
+    """
+
+    def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        x, _, steps = state
+        value, slope = _with_slope(f, x, args)
+        return x - jnp.clip(value / slope, -1, 1), value, steps + 1
+
+    def unfinished(state: tuple[jax.Array, ...]) -> jax.Array:
+        return (largest(jnp.nan_to_num(state[1])) > _TOLERANCE) & (state[2] < _MOST_STEPS)
+
+    x, value, _ = jax.lax.while_loop(unfinished, step, (x0, jnp.ones_like(x0), jnp.int32(0)))
+    return jnp.where(jnp.abs(value) <= _TOLERANCE, x, jnp.nan)
+
+
+@scalar_roots.defjvp
+def _(f: Equations, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    x, args = scalar_roots(f, *primals), primals[1]
+    push = jax.jvp(lambda a: f(x, a), (args,), (tangents[1],))[1]
+    return x, -push / _with_slope(f, x, args)[1]
