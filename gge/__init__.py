@@ -18,14 +18,21 @@ else:
 
 _HOMES = {
     "gge.analysis.calibration.fit": ("Fit",),
-    "gge.analysis.solve": ("Equilibrium", "solve"),
-    "gge.api": ("calibrate",),
+    "gge.analysis.check": ("check",),
+    "gge.analysis.solve": ("Equilibrium",),
+    "gge.analysis.transition": ("Transition",),
+    "gge.api.analyses": ("ags_matrix", "decompose", "sensitivity", "standard_errors", "target", "transition"),
+    "gge.api.fitting": ("calibrate", "solve"),
+    "gge.api.reporting": ("plot_sweep", "replicate", "write_report"),
+    "gge.api.sweeping": ("sobol_indices", "sweep"),
     "gge.declarations": ("Column", "Parameter", "Setup", "Unknown"),
-    "gge.errors": ("GGEWarning", "InputError"),
+    "gge.errors": ("FailureWarning", "GGEWarning", "InputError"),
     "gge.io": ("read_data", "read_params", "write"),
+    "gge.loading": ("load_model",),
     "gge.model": ("Model",),
     "gge.solver.newton": ("Root", "newton"),
     "gge.solver.status": ("Status",),
+    "gge.sweeps.run": ("Sweep",),
     "gge.table": ("Params", "Table"),
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

@@ -12,15 +12,25 @@ class InputError(ValueError):
 
 
 class GGEWarning(UserWarning):
-    """A result needs a second look, or some rows have none."""
+    """A result needs a second look."""
 
 
-def warn(message: str) -> None:
-    """Issue a warning that points at the user's own line."""
+class FailureWarning(GGEWarning):
+    """Some rows have no result. The command line then exits with 3."""
+
+
+class Failure(str):
+    """A message that `warn` issues as a `FailureWarning`."""
+
+
+def warn(*messages: str) -> None:
+    """Issue warnings that point at the user's own line."""
     package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, GGEWarning, stacklevel=level)
+    for message in messages:
+        category = FailureWarning if isinstance(message, Failure) else GGEWarning
+        warnings.warn(str(message), category, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

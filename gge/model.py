@@ -50,6 +50,8 @@ class Model:
     label: ClassVar[str] = "economy"
     #: A sentence that must go with every result computed from the bundled data.
     data_note: ClassVar[str] = ""
+    #: The same for results that rest on the bundled standard errors.
+    errors_note: ClassVar[str] = ""
     #: Options that `decompose` switches to, unless the user chose them.
     decompose_options: ClassVar[Mapping[str, Any]] = {}
     #: Options that set the accuracy and not the economics, so that saved parameters hold across them.

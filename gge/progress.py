@@ -41,6 +41,12 @@ def shown(enabled: bool = True) -> Iterator[None]:
             _display.reset(token)
 
 
+def clear() -> None:
+    """Take the display off the screen before results are printed."""
+    if (display := _display.get()) is not None:
+        display.stop()
+
+
 @contextlib.contextmanager
 def task(description: str, total: int | None = None, done: int = 0) -> Iterator[Callable[[int], None]]:
     """A line of the display; call what it yields with each amount of work finished."""

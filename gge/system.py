@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gge.declarations import Unknown
+from gge.declarations import Column, Parameter, Unknown
 from gge.errors import InputError, listing, require_known
 from gge.model import Model, Named, Values
 from gge.solver.bounds import Bounds
@@ -103,6 +103,12 @@ class System(Layout):
     def __init__(self, model: Model) -> None:
         if not model.unknowns:
             raise InputError(f"{type(model).__name__} declares no unknowns. Add unknowns = {{...}}.")
+        for name, kind in (("unknowns", Unknown), ("parameters", Parameter), ("columns", Column)):
+            declared = getattr(model, name)
+            if not isinstance(declared, Mapping) or not all(isinstance(d, kind) for d in declared.values()):
+                raise InputError(f"{name} must be a dict like {{'name': gge.{kind.__name__}(...)}}.")
+        if not model.parameters:
+            raise InputError(f"{type(model).__name__} declares no parameters. Add parameters = {{...}}.")
         super().__init__(model.unknowns)
         self.model = model
         self.parameters = dict(model.parameters)

@@ -129,13 +129,13 @@ class Locator:
         cautions = {text: ok & jnp.any(on) for text, on in system.at(system.model.cautions, u, p).items()}
         return *contained(ok, results, p), cautions
 
-    def locate(self, p: Point, anchor: Anchor | None = None) -> Search:
+    def locate(self, p: Point, anchor: Anchor | None = None, *, quick: bool = False) -> Search:
         """Every row's equilibrium. The rescue is compiled and run only if some row needs it."""
         rows = without_derivatives((p, self._usable(anchor, p)))
         if is_traced(rows):
             return self._both(rows)
         found = self._quick(rows)
-        if len(hard := np.flatnonzero(needs_rescue(found.status))):
+        if not quick and len(hard := np.flatnonzero(needs_rescue(found.status))):
             for whole, part in zip(found, self._rescue(take_rows((*rows, found), hard)), strict=True):
                 whole[hard] = part
         return found

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gge.errors import listing
+from gge.errors import Failure, listing
 from gge.solver.status import Status
 
 
@@ -17,9 +17,10 @@ def rows_named(labels: Sequence[str], where: Any) -> str:
 
 def about_rows(labels: Sequence[str], notes: Mapping[str, Any]) -> list[str]:
     """One line for each note that applies to some row."""
-    return [f"{rows_named(labels, where)}: {text}" for text, where in notes.items() if np.any(where)]
+    return [f"{rows_named(labels, where)}: {text.removesuffix('.')}." for text, where in notes.items() if np.any(where)]
 
 
 def about_failures(labels: Sequence[str], status: Any) -> list[str]:
     codes = [Status(code) for code in np.unique(status) if code != Status.CONVERGED]
-    return about_rows(labels, {f"{code}. {code.message}": np.asarray(status) == code for code in codes})
+    notes = {f"{code}. {code.message}": np.asarray(status) == code for code in codes}
+    return [Failure(line) for line in about_rows(labels, notes)]

@@ -1,5 +1,6 @@
 """Equilibria and outcomes for every row of parameters."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +12,7 @@ import pandas as pd
 from gge.analysis.locate import IDENTITY_TOLERANCE, locator_of, without_derivatives
 from gge.analysis.messages import about_failures, about_rows
 from gge.display import ShownAsFrame
-from gge.errors import InputError, listing
+from gge.errors import InputError, listing, warn
 from gge.model import Model, Named
 from gge.schema import broken_parameter_rules
 from gge.solver.precision import require_float64
@@ -37,6 +38,10 @@ class Equilibrium(ShownAsFrame):
     def converged(self) -> Array:
         return self.status == Status.CONVERGED
 
+    def matrix(self, names: Sequence[str]) -> np.ndarray:
+        """These outcomes as an array of rows by names."""
+        return np.array([np.asarray(self.outcomes[name]) for name in names]).reshape(len(names), len(self.status)).T
+
     def to_frame(self) -> pd.DataFrame:
         outcomes = {name: np.asarray(self.outcomes[name]) for name in system_of(self.model).outcome_names}
         labels = {self.model.label: self.params.labels, "status": status_names(self.status)}
@@ -55,12 +60,18 @@ def point_of(system: System, params: Params) -> Point:
     return {name: params.columns[name] for name in system.parameters}
 
 
-def solve_quietly(model: Model, params: Params) -> tuple[Equilibrium, dict[str, Array]]:
+def solve(model: Model, params: Params) -> Equilibrium:
+    equilibrium, cautions = solve_quietly(model, params)
+    warn(*describe(equilibrium, cautions))
+    return equilibrium
+
+
+def solve_quietly(model: Model, params: Params, *, quick: bool = False) -> tuple[Equilibrium, dict[str, Array]]:
     """The equilibrium and the model's cautions, for callers that word their own warnings."""
     require_float64()
     system = system_of(model)
     locator, p = locator_of(system), point_of(system, params)
-    found = locator.locate(p, params.anchor)
+    found = locator.locate(p, params.anchor, quick=quick)
     outcomes, unknowns, cautions = locator.report((p, found.x, found.status == Status.CONVERGED))
     status = found.status
     if params.anchor is not None:  # NaN since calibration, as opposed to NaN put in by the user

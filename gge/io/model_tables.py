@@ -8,7 +8,7 @@ import pandas as pd
 from gge.errors import InputError, listing, warn
 from gge.io.reader import Reading, read_table
 from gge.io.sources import Source
-from gge.model import Model
+from gge.model import Model, option_choices, option_types
 from gge.schema import Field, broken_data_rules, broken_parameter_rules, data_fields, needed_parameters, recorded_names
 from gge.solver.status import STATUS_NAMES
 from gge.system import system_of
@@ -30,6 +30,16 @@ def read_data(
     reading = read_table(model.data if source is None else source, fields, model.label, encoding=encoding)  # type: ignore[arg-type]
     reading.finish(lambda columns: broken_data_rules(model, columns))
     return Table(reading.columns, reading.labels, model.label)
+
+
+def bundled_template(model: Model) -> Table:
+    """The bundled table with the columns that any option reads, so that an edited copy serves them all."""
+    table = read_data(model)
+    for name, hint in option_types(type(model)).items():
+        for value in option_choices(hint).values():
+            if (variant := model.with_options(**{name: value})).parameters.keys() - model.parameters.keys():
+                table.columns |= read_data(variant).columns
+    return table
 
 
 def signature(model: Model) -> str:

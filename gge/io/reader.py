@@ -57,7 +57,7 @@ def read_table(
     label: str,
     *,
     encoding: str | None = None,
-    unique_labels: bool = True,
+    labelled: bool = True,
     skip: Callable[[Reading], np.ndarray] | None = None,
 ) -> Reading:
     """Read `fields` from any source; then call `finish`. Rows that `skip` picks may have empty cells."""
@@ -67,8 +67,8 @@ def read_table(
     sheet = find_table(grids, names, listing(required or fields, 30))
     if not 0 < len(sheet.records) <= MOST_ROWS:
         raise InputError(f"{sheet.name} has {len(sheet.records):,} rows of numbers. Give 1 to {MOST_ROWS:,}.")
-    reading = Reading(sheet, label_index=label_column(sheet, label, names))
-    _read_labels(reading, label, unique_labels)
+    reading = Reading(sheet, label_index=label_column(sheet, label, names) if labelled else None)
+    _read_labels(reading, label)
     for place in sheet.overlong:
         reading.faults.append(f"{place}: more cells than headings. Quote any cell that holds the delimiter.")
 
@@ -84,7 +84,7 @@ def read_table(
     return reading
 
 
-def _read_labels(reading: Reading, label: str, unique: bool) -> None:
+def _read_labels(reading: Reading, label: str) -> None:
     sheet, index = reading.sheet, reading.label_index
     if index is None:
         reading.labels = [str(row + 1) for row in range(len(sheet.records))]
@@ -93,7 +93,7 @@ def _read_labels(reading: Reading, label: str, unique: bool) -> None:
     for row, name in enumerate(reading.labels):
         if not name:
             reading.fault(row, label, "the label is empty. Name the row (pandas reads a label NA as empty)")
-        elif unique and seen.setdefault(name, row) != row:
+        elif seen.setdefault(name, row) != row:
             reading.fault(row, label, f"the label is used twice, also in {sheet.places[seen[name]]}. Rename one")
 
 
@@ -111,6 +111,8 @@ def _match_headings(reading: Reading, fields: Mapping[str, Field], names: Names)
             similar = nearest(name, strangers, 0.7)
             remedy = f"Rename {similar!r}, if that is it" if similar else f"Add it: {spec.doc or name}, in {spec.allowed}"
             reading.faults.append(f"{kind} {name}: missing. {remedy}.")
+    if strangers and not any(spec.required for spec in fields.values()):  # then no missing column betrays a typo
+        warn(f"{sheet.name}: not used: {listing(strangers)}.")
     unused = [name for name, spec in fields.items() if name not in found and not spec.required]
     for stranger in strangers if not reading.faults else ():
         # A standard error's name is always close to its column's, so compare like with like.

@@ -10,9 +10,18 @@ from jax.custom_derivatives import SymbolicZero
 
 from gge.solver.bounds import Bounds, resting
 from gge.solver.control import value_and_jacobian
+from gge.solver.linear import differentiable_solve
 
 T = TypeVar("T")
 Conditions = Callable[[jax.Array, Any], jax.Array]
+
+
+def linearise(f: Callable[[jax.Array], jax.Array], x: jax.Array, bounds: Bounds | None) -> tuple[jax.Array, jax.Array]:
+    """f(x) and its Jacobian, in which "stay at the bound" takes the place of a condition that is slack."""
+    value, jacobian = value_and_jacobian(f, x)
+    if bounds is None:
+        return value, jacobian
+    return value, jnp.where(resting(x, value, bounds)[:, None], jnp.eye(len(x)), jacobian)
 
 
 def implicit(f: Conditions, x: jax.Array, args: Any, bounds: Bounds | None = None) -> jax.Array:
@@ -31,15 +40,13 @@ def _root(f: Conditions, x: jax.Array, args: Any, bounds: Bounds | None) -> jax.
 def _root_jvp(f: Conditions, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     _, args, bounds = primals
     x = _root(f, *primals)  # through the rule again, which gives the higher orders
-    value, jacobian = value_and_jacobian(lambda y: f(y, args), x)
+    value, jacobian = linearise(lambda y: f(y, args), x, bounds)
     push = _jvp_where_perturbed(lambda a: f(x, a), args, tangents[1])
     if bounds is None:
-        return x, -jnp.linalg.solve(jacobian, push)
-    # At a corner, "stay at the bound" takes the place of the slack condition.
+        return x, -differentiable_solve(jacobian, push)
     active = resting(x, value, bounds)
     moved = _jvp_where_perturbed(lambda b: jnp.where(value > 0, b.lower, b.upper), bounds, tangents[2])
-    jacobian = jnp.where(active[:, None], jnp.eye(len(x)), jacobian)
-    return x, jnp.where(active, moved, jnp.linalg.solve(jacobian, jnp.where(active, moved, -push)))
+    return x, jnp.where(active, moved, differentiable_solve(jacobian, jnp.where(active, moved, -push)))
 
 
 _root.defjvp(_root_jvp, symbolic_zeros=True)

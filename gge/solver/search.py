@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from gge.solver.bounds import Bounds, binding, project, residual_norm, smooth_violation, violation
 from gge.solver.control import choose, only_if, value_and_jacobian
-from gge.solver.linear import factorise
+from gge.solver.linear import factorise, svd
 from gge.solver.status import Status, first_that_applies
 
 Residual = Callable[[jax.Array], jax.Array]
@@ -125,7 +125,7 @@ def descend(f: Residual, x0: jax.Array, bounds: Bounds | None, max_steps: Any) -
     def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         x, damping, steps, _ = state
         r, jacobian = value_and_jacobian(gap, x)
-        left, singular, right = jnp.linalg.svd(jnp.where(jnp.isfinite(jacobian), jacobian, 0.0))
+        left, singular, right = svd(jnp.where(jnp.isfinite(jacobian), jacobian, 0.0))
         merit = jnp.sum(r**2)
 
         def attempt(trial: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:

@@ -1,5 +1,6 @@
 """The result of a calibration, and what the user should be told about it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +12,7 @@ from gge.analysis.calibration.identification import WEAK, condition_number, diag
 from gge.analysis.calibration.optimum import EDGE, Optimum
 from gge.analysis.calibration.problem import Inputs, Problem, decided
 from gge.analysis.calibration.request import pose
-from gge.analysis.calibration.run import Limits, calibrator_of, is_determined, limits_for, ungrouped
+from gge.analysis.calibration.run import calibrator_of, is_determined, limits_for, ungrouped
 from gge.analysis.locate import without_derivatives
 from gge.analysis.messages import about_failures, about_rows
 from gge.declarations import Setup
@@ -20,7 +21,7 @@ from gge.errors import InputError
 from gge.model import Model, Named
 from gge.solver.precision import require_float64
 from gge.solver.status import Status, status_names
-from gge.table import Anchor, Array, Params, Table, backend, is_traced
+from gge.table import Anchor, Array, Params, Table, backend, is_traced, take_rows
 
 
 @jax.tree_util.register_dataclass
@@ -37,7 +38,6 @@ class Fit(ShownAsFrame):
     steps: Array
     _inputs: Inputs
     _optimum: Optimum
-    _limits: Limits
     _moments: tuple[Array, Array]
     _cautions: dict[str, Array]
     _problem: Problem = field(metadata={"static": True})
@@ -109,10 +109,36 @@ def fit_model(
     calibrator = calibrator_of(problem)
     inputs = calibrator.grouped(inputs)
     optimum = calibrator.optimise(inputs, method, limits, 1 if method == "closed-form" else starts, seed)
-    return assemble(problem, data, inputs, optimum, limits)
+    return assemble(problem, data, inputs, optimum)
 
 
-def assemble(problem: Problem, data: Table, inputs: Inputs, optimum: Optimum, limits: Limits) -> Fit:
+def refit(fit: Fit, copies: int, changes: Named) -> Fit:
+    """The same calibration for `copies` of the whole table, one after another, with these inputs changed."""
+    problem, calibrator = fit._problem, calibrator_of(fit._problem)
+    near, inputs = take_rows((fit._optimum, fit._inputs), np.tile(np.arange(len(fit._optimum.status)), copies))
+    inputs = inputs._replace(values=inputs.values | calibrator.grouped(dict(changes)))
+    optimum = calibrator.refit(near, inputs, limits_for("gauss-newton", None, None))
+    return assemble(problem, fit.data.take(np.tile(np.arange(len(fit.data)), copies)), inputs, optimum)
+
+
+def input_values(fit: Fit) -> dict[str, np.ndarray]:
+    """The data and assumed parameters on which the calibration rests, by row."""
+    values, ours = ungrouped(fit._inputs.values), decided(fit._problem)
+    order = dict.fromkeys([*fit.model.parameters, *fit.model.columns, *values])
+    return {name: np.asarray(values[name]) for name in order if name in values and name not in ours}
+
+
+def calibrated_names(fit: Fit) -> list[str]:
+    return [name for name in fit.model.parameters if name in decided(fit._problem)]
+
+
+def parameter_slopes(fit: Fit, names: Sequence[str]) -> np.ndarray:
+    """d parameter/d input through the calibration, as [group, row, parameter, row, input]."""
+    slopes = calibrator_of(fit._problem).slopes((fit._optimum, fit._inputs, is_determined(fit._optimum)))
+    return slopes[..., [sorted(fit._inputs.values).index(name) for name in names]]
+
+
+def assemble(problem: Problem, data: Table, inputs: Inputs, optimum: Optimum) -> Fit:
     calibrator, xp = calibrator_of(problem), backend(optimum)
     summary = calibrator.summary((optimum.theta, optimum.u, without_derivatives(inputs)))
     best, observed, unknowns, predicted, cautions = ungrouped(summary)
@@ -143,7 +169,6 @@ def assemble(problem: Problem, data: Table, inputs: Inputs, optimum: Optimum, li
         steps=steps,
         _inputs=inputs,
         _optimum=optimum,
-        _limits=limits,
         _moments=(observed, xp.where(solved, predicted, np.nan)),
         _cautions=cautions,
         _problem=problem,

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from gge.errors import listing
+from gge.solver.linear import svd
 from gge.table import backend
 
 #: Condition numbers from which a direction counts as undetermined, and as weakly determined.
@@ -29,7 +31,8 @@ def condition_number(jacobian: Any) -> Any:
     xp = backend(jacobian)
     if jacobian.shape[-1] == 0:
         return xp.ones(jacobian.shape[:-2])
-    singular = xp.linalg.svd(_balanced(jacobian), compute_uv=False)
+    balanced = _balanced(jacobian)
+    singular = np.linalg.svd(balanced, compute_uv=False) if xp is np else jax.vmap(svd)(balanced)[1]
     return xp.maximum(singular[..., 0], 1.0) / xp.maximum(singular[..., -1], 1e-300)
 
 

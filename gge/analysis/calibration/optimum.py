@@ -13,6 +13,7 @@ from gge.analysis.locate import differentiable_root
 from gge.solver.bounds import Bounds, binding, largest, project, violation
 from gge.solver.control import choose
 from gge.solver.implicit import contained, implicit
+from gge.solver.linear import pivoted_solve
 from gge.solver.status import Status, first_that_applies
 from gge.system import Point, as_floats
 
@@ -76,7 +77,7 @@ def polished(problem: Problem, descent: Descent, prepared: Prepared) -> Descent:
         no_worse = here.ok & (problem.value(here.misses) <= problem.value(descent.best.misses) * (1 + 1e-9))
         kept = choose(no_worse & (largest(gap) < smallest), kept._replace(best=here, multipliers=y), kept)
         going = (largest(gap) < smallest) & (largest(gap) > 1e-13)
-        z = project(z - jnp.linalg.solve(matrix, gap), bounds)
+        z = project(z - pivoted_solve(matrix, gap), bounds)
         return z, kept, largest(gap), jnp.where(going, steps + 1, _POLISHING_STEPS)
 
     start = (jnp.concatenate([descent.best.theta, descent.multipliers]), descent, jnp.inf, 0)

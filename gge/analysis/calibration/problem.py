@@ -62,7 +62,7 @@ class Problem:
     pool: tuple[str, ...] = ()
     held: tuple[tuple[str, int], ...] = ()
 
-    @functools.cached_property
+    @property
     def system(self) -> System:
         return system_of(self.model.calibrated_as())
 
@@ -140,7 +140,9 @@ class Problem:
         return jnp.array([outcomes[name] for name in self.targets], float)
 
     def row_misses(self, u: jax.Array, p: Point, prepared: Prepared) -> jax.Array:
-        predicted, observed = self.predicted(u, p), prepared.observed
+        return self.distance(self.predicted(u, p), prepared.observed)
+
+    def distance(self, predicted: jax.Array, observed: jax.Array) -> jax.Array:
         if self.errors == "log":
             return jnp.log(predicted / observed)
         if self.errors == "absolute":

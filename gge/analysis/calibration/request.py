@@ -147,4 +147,4 @@ def _refuse_invalid(model: Model, table: Table, given: set[str]) -> None:
     p = jax.tree.map(np.asarray, p)
     broken: Mapping[str, Any] = {f"{name} must be a number": np.isnan(p[name]) for name in given}
     if faults := about_rows(table.labels, {**broken, **broken_parameter_rules(model, p)}):
-        raise InputError("\n".join(f"{fault}." for fault in faults))
+        raise InputError("\n".join(faults))

@@ -10,7 +10,7 @@ import numpy as np
 from gge.analysis.calibration.identification import UNDETERMINED, condition_number
 from gge.analysis.calibration.minimise import Descent, gauss_newton, with_optax
 from gge.analysis.calibration.optimum import Optimum, calibrated, concluded, differentiable_parameters, polished
-from gge.analysis.calibration.problem import Inputs, Problem
+from gge.analysis.calibration.problem import Inputs, Prepared, Problem
 from gge.analysis.locate import locator_of, without_derivatives
 from gge.batching import Batched, block_size
 from gge.errors import InputError, require_known
@@ -60,6 +60,8 @@ class Calibrator:
         self.parameters_at = self._batched(self._parameters_at)
         self.summary = self._batched(self._summary)
         self.fitted = self._batched(functools.partial(differentiable_parameters, problem))
+        self.slopes = self._batched(self._slopes)
+        self.units = self._batched(self._units)
         self._polish = Batched(self._polish_one, self.block, "Calibrating")
         self._minimiser_for = functools.lru_cache(maxsize=8)(self._minimiser)
 
@@ -85,6 +87,31 @@ class Calibrator:
             return system.unpack(u), problem.predicted(u, p), cautions
 
         return p, prepared.observed, *problem.over_rows(row, u, p)
+
+    def _slopes(self, optimum: Optimum, inputs: Inputs, determined: jax.Array) -> jax.Array:
+        """d parameter/d input as [row, parameter, row, input], with the inputs' names sorted."""
+        problem, names = self.problem, sorted(inputs.values)
+
+        def fitted(table: jax.Array) -> jax.Array:
+            moved = inputs._replace(values=dict(zip(names, table.T, strict=True)))
+            p = differentiable_parameters(problem, optimum, moved, determined)
+            return jnp.stack([p[name] for name in problem.model.parameters], axis=1)
+
+        return jax.jacfwd(fitted)(jnp.stack([inputs.values[name] for name in names], axis=1))
+
+    def _units(self, theta: jax.Array, u: jax.Array, inputs: Inputs) -> tuple[jax.Array, jax.Array]:
+        """d free parameter/d theta, and d weighted miss/d predicted moment: the way back to natural units."""
+        problem, prepared = self.problem, self.problem.over_rows(self.problem.prepare, inputs)
+
+        def free(theta: jax.Array) -> jax.Array:
+            return jnp.stack([problem.parameters(theta, prepared)[name] for name in problem.free], axis=1)
+
+        def per_moment(u: jax.Array, p: Point, row: Prepared) -> jax.Array:
+            slope = jax.grad(lambda moments: problem.distance(moments, row.observed).sum())
+            return problem.row_scale(row) * slope(problem.predicted(u, p))
+
+        slopes = problem.over_rows(per_moment, u, problem.parameters(theta, prepared), prepared)
+        return jax.jacfwd(free)(theta), slopes.ravel()
 
     def _minimiser(self, method: Any) -> Batched:
         problem = self.problem

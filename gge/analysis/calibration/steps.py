@@ -6,7 +6,7 @@ Each returns the step d and the multipliers y, the loss's slope in each miss. At
 import jax
 import jax.numpy as jnp
 
-from gge.solver.linear import factorise
+from gge.solver.linear import factorise, pivoted_solve
 
 _INTERIOR_STEPS = 40
 
@@ -38,7 +38,7 @@ def l1_step(r: jax.Array, jacobian: jax.Array, damping: jax.Array) -> tuple[jax.
             ]
         )
         miss = r + jacobian @ d - mu / below_one + mu / above_minus_one
-        move = jnp.linalg.solve(matrix, -jnp.concatenate([damping * d + jacobian.T @ y, miss]))
+        move = pivoted_solve(matrix, -jnp.concatenate([damping * d + jacobian.T @ y, miss]))
         dy = move[size:]
         d_over, d_under = (mu + over * dy) / below_one - over, (mu - under * dy) / above_minus_one - under
         change = jnp.stack([d_over, d_under, -dy, dy])

@@ -2,7 +2,8 @@
 
 from gge.declarations import Column, Parameter, Setup
 from gge.models.marriage.allocations import HOURS_A_WEEK
-from gge.models.marriage.start import GROUPS
+
+GROUPS = ("wives", "husbands", "single_women", "single_men")
 
 PARAMETERS = {
     "sl": Parameter(1.5, "(0, inf)", "weight of leisure"),

@@ -47,9 +47,9 @@ def grid(divorce_at: jax.Array, marry_at: jax.Array, p: Values, nodes: int) -> G
 
 
 def gain_beyond_utility(at: Grid, gain: jax.Array, single_flow: Any, p: Values) -> jax.Array:
-    """Z_j: a spouse's gain over divorce, apart from this year's utility of consumption and time."""
-    single_annuity = single_flow + p.beta * at.wed @ (gain - p.dc)  # (1 - beta) V^S
-    return at.quality - single_annuity + (1 - p.beta) * p.dc + p.beta * at.stay @ gain
+    """Z_ij: each spouse's gain over divorce, apart from this year's utility of consumption and time."""
+    single_annuity = single_flow + p.beta * (gain - p.dc) @ at.wed  # (1 - beta) V^S
+    return at.quality - single_annuity[:, None] + (1 - p.beta) * p.dc + p.beta * gain @ at.stay.T
 
 
 def married_by_age(at: Grid, p: Values) -> jax.Array:

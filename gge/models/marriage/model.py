@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,9 @@ from gge.errors import InputError
 from gge.model import Model, Named, Values
 from gge.models.marriage import declarations as declared
 from gge.models.marriage import matching
-from gge.models.marriage.allocations import HOURS_A_WEEK, allocate, utilities
-from gge.models.marriage.start import GROUPS, from_data
+from gge.models.marriage.allocations import HOURS_A_WEEK, allocate, households, singles_and_couples, utilities
+from gge.models.marriage.declarations import GROUPS
+from gge.models.marriage.start import from_data
 
 _FEWEST_NODES, _MOST_NODES = 8, 512
 
@@ -60,28 +61,32 @@ class Marriage(Model):
     def _grid(self, x: Values, p: Values) -> matching.Grid:
         return matching.grid(x.divorce_at, x.divorce_at + x.spread, p, self.nodes)
 
+    def _agreed(self, x: Values, p: Values) -> jax.Array:
+        return p.omega * x.mu_egalitarian + (1 - p.omega) * x.mu_nash
+
     def _weights(self, x: Values, p: Values) -> jax.Array:
         """The husband's weight at each node. Under bargaining: as agreed, as egalitarian and as Nash's."""
         if self.bargaining == "fixed":
             return jnp.full((1, self.nodes + 2), p.mu)
-        return jnp.stack([p.omega * x.mu_egalitarian + (1 - p.omega) * x.mu_nash, x.mu_egalitarian, x.mu_nash])
+        return jnp.stack([self._agreed(x, p), x.mu_egalitarian, x.mu_nash])
 
     def conditions(self, x: Values, p: Values) -> Named:
-        at, married = self._grid(x, p), utilities(allocate(p, "c", self._weights(x, p)), p, "c")
-        gain_at: dict[str, Any] = {}  # G_ij(mu), for each of the weights
-        for i, taste in (("f", p.q + p.dq / 2), ("m", p.q - p.dq / 2)):
-            single_flow = utilities(allocate(p, i), p, i)[i] + taste
-            gain_at[i] = married[i] + matching.gain_beyond_utility(at, x[f"gain_{i}"], single_flow, p)
-        bellman = {f"gain_{i}": x[f"gain_{i}"] - gain_at[i][0] for i in "fm"}  # section C, step 1
+        weights = self._weights(x, p)
+        everyone = households(p, weights.ravel())
+        single, married = singles_and_couples(utilities(allocate(everyone, p), everyone, p))
+        single += p.q + p.dq * np.array([0.5, -0.5])
+        beyond = matching.gain_beyond_utility(self._grid(x, p), jnp.stack([x.gain_f, x.gain_m]), single, p)
+        wife, husband = married.reshape(2, *weights.shape) + beyond[:, None]  # G_ij(mu), at each of the weights
+        bellman = {"gain_f": x.gain_f - wife[0], "gain_m": x.gain_m - husband[0]}  # section C, step 1
         if self.bargaining == "fixed":  # nothing can be traded, so whoever gains less decides
             least = jnp.minimum(x.gain_f, x.gain_m)
             return {"divorce_at": least[0], "spread": least[1] - p.dc} | bellman
         return bellman | {
-            "divorce_at": gain_at["m"][1, 0],  # no weight leaves both better off than divorce
+            "divorce_at": husband[1, 0],  # no weight leaves both better off than divorce
             "spread": jnp.where(x.mu_nash[1] > 0.5, x.gain_m[1], x.gain_f[1]) - p.dc,  # for whoever gains less
-            "mu_egalitarian": gain_at["m"][1] - gain_at["f"][1],
+            "mu_egalitarian": husband[1] - wife[1],
             # By the envelope condition mu dU_m + (1 - mu) dU_f = 0; this form is regular at zero surplus.
-            "mu_nash": x.mu_nash * gain_at["m"][2] - (1 - x.mu_nash) * gain_at["f"][2],
+            "mu_nash": x.mu_nash * husband[2] - (1 - x.mu_nash) * wife[2],
         }
 
     def guess(self, p: Values) -> Named:
@@ -93,12 +98,11 @@ class Marriage(Model):
         at, mu = self._grid(x, p), self._weights(x, p)[0]
         married = matching.married_by_age(at, p)
         couples = married.sum(axis=0) / married.sum()
-        chosen = {kind: allocate(p, kind, mu) for kind in "cfm"}
+        chosen = allocate(households(p, mu), p)
         found = {"marriage_rate": at.marriage_rate, "divorce_rate": matching.divorce_rate(at, married)}
         for use in ("paid", "home", "leisure"):
-            for group, (kind, i) in GROUPS.items():
-                time = getattr(chosen[kind], use)[i]
-                found[f"{use}_{group}"] = HOURS_A_WEEK * (couples @ time if kind == "c" else time)
+            single, spouses = singles_and_couples(HOURS_A_WEEK * getattr(chosen, use))
+            found |= zip([f"{use}_{group}" for group in GROUPS], [*spouses @ couples, *single], strict=True)
         return found | {
             "married_share": married.sum() / matching.AGES,
             "pareto_weight": couples @ mu,
@@ -111,12 +115,10 @@ class Marriage(Model):
         return matching.quadrature_error(at, matching.married_by_age(at, p))
 
     def check_solution(self, x: Values, p: Values) -> Named:
-        chosen = {kind: allocate(p, kind, self._weights(x, p)[0]) for kind in "cfm"}
+        single, spouses = singles_and_couples(allocate(households(p, self._weights(x, p)[0]), p).paid >= 0)
         return {
-            f"paid_{group} must not be negative at any match quality (the appendix has no corner)": (
-                chosen[kind].paid[i] >= 0
-            )
-            for group, (kind, i) in GROUPS.items()
+            f"paid_{group} must not be negative at any match quality (the appendix has no corner)": holds
+            for group, holds in zip(GROUPS, [*spouses, *single], strict=True)
         } | {
             f"the marriage threshold must be below {matching.TOP} s0": x.divorce_at + x.spread < matching.TOP * p.s0,
             "the nodes must resolve the shock to match quality; raise the option nodes": (
@@ -146,4 +148,5 @@ class Marriage(Model):
         return self.with_options(bargaining="mixed")
 
     def recorded(self, x: Values, p: Values) -> Named:
-        return {"mu": self.calibrated_as().outcomes(x, p)["pareto_weight"]}
+        couples = matching.married_by_age(self._grid(x, p), p).sum(axis=0)
+        return {"mu": couples @ self._agreed(x, p) / couples.sum()}

@@ -9,31 +9,38 @@ from jax.scipy.special import ndtri
 
 from gge.model import Named, Values
 from gge.models.marriage import allocations, matching
-from gge.models.marriage.allocations import HOURS_A_WEEK, Allocation, BySex
+from gge.models.marriage.allocations import HOURS_A_WEEK, MAN, WOMAN, Allocation, singles_and_couples, total
+from gge.solver.linear import pivoted_solve
 
-GROUPS = {"wives": ("c", "f"), "husbands": ("c", "m"), "single_women": ("f", "f"), "single_men": ("m", "m")}
 _COARSE_NODES = 32
 
 
-def _observed(d: Values, kind: str) -> tuple[BySex, BySex, BySex]:
-    """Paid, home and leisure time of a household's members."""
-    paid, home = (
-        {i: d[f"{use}_{group}"] / HOURS_A_WEEK for group, (k, i) in GROUPS.items() if k == kind}
-        for use in ("paid", "home")
-    )
-    return paid, home, {i: 1 - home[i] - (1 + d.Phi) * paid[i] for i in paid}
+def _observed(d: Values, use: str) -> jax.Array:
+    """Shares of time by member, for the single woman, the single man and the couple."""
+    women, men = [d[f"{use}_single_women"]] * 2, [d[f"{use}_single_men"]] * 2
+    return jnp.array([[*women, d[f"{use}_wives"]], [*men, d[f"{use}_husbands"]]]) / HOURS_A_WEEK
 
 
-def _household(d: Values, kind: str, log_income: jax.Array, weights: BySex) -> tuple[Allocation, jax.Array, jax.Array]:
-    """The observed allocation at this taxable income, and the weights of leisure and home goods that fit it."""
-    (paid, home, leisure), faced = _observed(d, kind), allocations.prices(log_income, d, kind)
-    i = next(iter(weights))
-    goods = home[i] / faced.hours_per_good[i]
-    spent = exp(log_income) * faced.kept - d.pe * faced.equipment_per_good * goods
-    scale = spent / sum(weight ** (1 / d.s1) for weight in weights.values())
-    consumption = {j: scale * weight ** (1 / d.s1) for j, weight in weights.items()}
-    of_leisure = faced.marginal[i] * (leisure[i] / scale) ** d.s1 / weights[i]
-    return Allocation(consumption, leisure, home, paid, goods), of_leisure, faced.marginal_cost * (goods / scale) ** d.s1
+def _tastes(d: Values, mu: jax.Array) -> tuple[Named, Allocation]:
+    """The weights of leisure and home goods, and the singles' incomes, under which the data are optimal."""
+    h, paid, home = allocations.households(d, mu[None]), _observed(d, "paid"), _observed(d, "home")
+    leisure, earned = 1 - home - (1 + d.Phi) * paid, total(h.wage * paid, h)
+
+    def at_income(log_income: jax.Array) -> tuple[jax.Array, jax.Array, Allocation]:
+        faced = allocations.prices(log_income, h, d)
+        goods = total(home, h) / total(faced.hours_per_good, h)
+        spent = exp(log_income) * faced.kept - d.pe * faced.equipment_per_good * goods
+        scale = spent / total(h.weight ** (1 / d.s1), h)
+        of_leisure = total(faced.marginal * (leisure / scale) ** d.s1, h) / total(h.weight, h)
+        of_home = faced.marginal_cost * (goods / scale) ** d.s1
+        return of_leisure, of_home, Allocation(scale * h.weight ** (1 / d.s1), leisure, home, paid, goods)
+
+    # The couple's income is assumed, which gives sl. Singles share sl, so their leisure reveals their income.
+    sl = at_income(log(earned + d.y_c))[0][2]
+    log_income = _bisect(lambda y: at_income(y)[0] < sl, log(earned / 2), log(earned * 20))
+    _, of_home, chosen = at_income(log_income)
+    found = dict(zip(("sg_f", "sg_m", "sg_c"), of_home, strict=True))
+    return found | dict(zip(("y_f", "y_m"), (exp(log_income) - earned)[:2], strict=True)) | {"sl": sl}, chosen
 
 
 def _bisect(too_high: Any, low: Any, high: Any) -> jax.Array:
@@ -46,28 +53,15 @@ def _bisect(too_high: Any, low: Any, high: Any) -> jax.Array:
 
 
 def from_data(values: Named) -> Named:
-    found: dict[str, jax.Array] = {}
-    d = Values({**values})
+    d = Values(values)
 
-    def earned(kind: str) -> jax.Array:
-        return sum(w * _observed(d, kind)[0][i] for i, w in allocations.wages(d, kind).items())
-
-    # The spouses' home hours give eta0, their leisure gives mu, and the levels give sl and sg_c.
-    _, home, leisure = _observed(d, "c")
-    odds = d.wage_ratio * (home["f"] / home["m"]) ** d.eta1
-    found["eta0"] = odds / (1 + odds)
-    d = Values({**values, **found})
-    mu = 1 / (1 + d.wage_ratio * (leisure["f"] / leisure["m"]) ** d.s1)
-    chosen = {}
-    chosen["c"], found["sl"], found["sg_c"] = _household(d, "c", log(earned("c") + d.y_c), {"f": 1 - mu, "m": mu})
-
-    # Singles share sl, so their leisure reveals their other income.
-    for i in "fm":
-        log_income = _bisect(
-            lambda y, i=i: _household(d, i, y, {i: 1.0})[1] < found["sl"], log(0.02 * d.w_m), log(5 * d.w_m)
-        )
-        chosen[i], _, found[f"sg_{i}"] = _household(d, i, log_income, {i: 1.0})
-        found[f"y_{i}"] = exp(log_income) - earned(i)
+    # The spouses' home hours give eta0, and their leisure gives mu.
+    home, leisure = _observed(d, "home")[:, 2], 1 - (_observed(d, "home") + (1 + d.Phi) * _observed(d, "paid"))[:, 2]
+    odds = d.wage_ratio * (home[WOMAN] / home[MAN]) ** d.eta1
+    mu = 1 / (1 + d.wage_ratio * (leisure[WOMAN] / leisure[MAN]) ** d.s1)
+    found = {"eta0": odds / (1 + odds)}
+    tastes, chosen = _tastes(Values({**values, **found}), mu)
+    found |= tastes
     d = Values({**values, **found})
 
     # The marriage rate gives one threshold, and then the divorce rate gives the other.
@@ -81,11 +75,11 @@ def from_data(values: Named) -> Named:
 
     # With equal gains the Bellman equation is linear, W = k + e + beta K W, and W = 0 at divorce gives k.
     flows = jnp.stack([jnp.ones_like(at.quality), at.quality], axis=1)
-    of_constant, of_quality = jnp.linalg.solve(jnp.eye(len(flows)) - d.beta * at.stay, flows).T
+    of_constant, of_quality = pivoted_solve(jnp.eye(len(flows)) - d.beta * at.stay, flows).T
     k = -of_quality[0] / of_constant[0]
     gain = k * of_constant + of_quality
     found["dc"] = gain[1]
     common = (1 - d.beta) * gain[1] - d.beta * at.wed @ (gain - gain[1]) - k
-    married = allocations.utilities(chosen["c"], d, "c")
-    q = {i: married[i] - allocations.utilities(chosen[i], d, i)[i] + common for i in "fm"}
-    return found | {"q": (q["f"] + q["m"]) / 2, "dq": q["f"] - q["m"]}
+    single, married = singles_and_couples(allocations.utilities(chosen, allocations.households(d, mu[None]), d))
+    q = married[:, 0] - single + common
+    return found | {"q": q.mean(), "dq": q[WOMAN] - q[MAN]}

@@ -36,6 +36,11 @@ class Technology(Model):
     base = "US"
     decompose_options = {"technology": "frozen"}
     data = Path(__file__).with_name("data.csv")
+    errors_note = (
+        "The bundled standard errors are S.D./sqrt(n) of the hours in Tables 10 and 11. They leave out "
+        "correlations, survey design and the error in wages, output, skills and taxes. Some printed S.D.s "
+        "look misprinted (0.308 for US wives' market hours, where the range allows 0.287). Japan has none."
+    )
     unknowns = declared.UNKNOWNS
     columns = declared.COLUMNS
     glossary = declared.GLOSSARY

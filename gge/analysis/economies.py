@@ -1,0 +1,69 @@
+"""What every analysis starts from: parameters for some economies, perhaps their fit, perhaps a counterfactual."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from gge.analysis.calibration.fit import Fit
+from gge.analysis.calibration.request import names_of
+from gge.analysis.locate import without_derivatives
+from gge.analysis.messages import about_rows
+from gge.analysis.solve import point_of
+from gge.errors import InputError, require_known
+from gge.model import Model, Named
+from gge.schema import broken_parameter_rules
+from gge.system import system_of
+from gge.table import Params, is_traced
+
+Names = str | Iterable[str] | None
+
+
+@dataclass(frozen=True)
+class Economies:
+    model: Model
+    baseline: Params
+    fit: Fit | None
+    changes: Named  # made after calibration
+
+    @property
+    def params(self) -> Params:
+        return self.baseline.replace(**self.changes)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self.baseline.labels
+
+    def require_fit(self, purpose: str) -> Fit:
+        if self.fit is None:
+            raise InputError(f"{purpose} needs a calibration. Give data or a fit, not parameters.")
+        return self.fit
+
+    def unchanged(self) -> np.ndarray:
+        """[row, parameter]: where the counterfactual keeps the calibrated value, and so its derivatives."""
+        marked = jax.tree.map(lambda a: np.full(a.shape, np.nan), self.baseline)
+        marked = marked.replace(**without_derivatives(dict(self.changes)))
+        return np.isnan([marked.columns[name] for name in self.model.parameters]).T
+
+
+def checked(economies: Economies) -> Economies:
+    """Refuse a counterfactual that is impossible on its face."""
+    model = economies.model
+    require_known(economies.changes, model.parameters, "parameter")
+    p = without_derivatives(point_of(system_of(model), economies.params))
+    if economies.changes and not is_traced(p):
+        if len(economies.params) != len(economies.baseline):
+            raise InputError("Give each parameter one value, or one for each economy.")
+        p, kept = jax.tree.map(np.asarray, p), dict(zip(model.parameters, economies.unchanged().T, strict=True))
+        broken = {text: where & ~np.all(list(kept.values()), axis=0) for text, where in broken_parameter_rules(model, p).items()}
+        if faults := about_rows(economies.labels, broken):
+            raise InputError("\n".join(faults))
+    return economies
+
+
+def pick(names: Names, valid: Sequence[str], kind: str, default: Sequence[str] | None = None) -> list[str]:
+    """The names asked for, checked; or by default all."""
+    chosen = list(names_of(names or ()) or (valid if default is None else default))
+    require_known(chosen, valid, kind)
+    return chosen

@@ -1,0 +1,130 @@
+"""Sampling error: from the data's standard errors to those of parameters and counterfactuals."""
+
+import dataclasses
+from collections.abc import Mapping
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gge.analysis.calibration.fit import Fit, input_values, refit
+from gge.analysis.calibration.run import calibrator_of, is_determined
+from gge.analysis.economies import Economies, Names, pick
+from gge.analysis.messages import about_rows, rows_named
+from gge.analysis.sensitivity import long_frame, recalibrated_response, result_names, result_values
+from gge.analysis.solve import solve, solve_quietly
+from gge.errors import InputError, require_known, warn
+from gge.schema import SE_SUFFIX
+from gge.solver.status import status_names
+
+METHODS = ("delta", "bootstrap")
+MOST_REFITS = 500_000
+
+
+class Errors(NamedTuple):
+    """The data's standard errors, taken as independent."""
+
+    names: list[str]
+    size: np.ndarray  # [group, row, name]; zero where none is given
+    informed: np.ndarray  # [row]: whether any error bears on the row
+
+
+def data_errors(fit: Fit) -> Errors:
+    inputs, rows = input_values(fit), fit._problem.rows
+    names = [name for name in inputs if name + SE_SUFFIX in fit.data]
+    if not names:
+        raise InputError(f"The data have no standard errors. Add columns such as {list(inputs)[-1]}{SE_SUFFIX}.")
+    size = np.array([fit.data.columns[name + SE_SUFFIX] for name in names]).T.reshape(-1, rows, len(names))
+    informed = np.repeat(np.isfinite(size).any(axis=(1, 2)), rows)
+    gaps = {
+        f"no standard error for {name}, which is taken as exact": informed & np.isnan(size[..., i].ravel())
+        for i, name in enumerate(names)
+    }
+    warn(*about_rows(fit.params.labels, gaps))
+    return Errors(names, np.nan_to_num(size), informed)
+
+
+def check_request(method: str, draws: int, seed: int, rows: int) -> None:
+    require_known([method], METHODS, "kind of standard error")
+    if method == "bootstrap" and not (2 <= draws <= MOST_REFITS // rows and seed >= 0):
+        raise InputError(f"With {rows:,} rows, draws must be in [2, {MOST_REFITS // rows:,}], and the seed in [0, inf).")
+
+
+def resampled(economies: Economies, errors: Errors, draws: int, seed: int) -> Economies:
+    """The parametric bootstrap: `draws` copies of the table, each redrawn from normals and recalibrated."""
+    fit, size = economies.require_fit("The bootstrap"), errors.size.reshape(len(errors.informed), -1)
+    noise = size * np.random.default_rng(seed).standard_normal((draws, *size.shape))
+    inputs = input_values(fit)
+    drawn = {name: (inputs[name] + noise[..., i]).ravel() for i, name in enumerate(errors.names)}
+    return repeated(economies, refit(fit, draws, drawn))
+
+
+def repeated(economies: Economies, fit: Fit) -> Economies:
+    """The same counterfactual for a fit to several copies of the table."""
+    copies = len(fit.params) // len(economies.labels)
+    changes = {
+        name: value if isinstance(value, Mapping) or np.ndim(value) == 0 else np.tile(economies.params.columns[name], copies)
+        for name, value in economies.changes.items()
+    }
+    return dataclasses.replace(economies, baseline=fit.params, fit=fit, changes=changes)
+
+
+def spread_of(samples: np.ndarray, level: float = 0.95) -> tuple[np.ndarray, ...]:
+    """Standard deviation, percentile interval and count of the draws (first axis) that have a result."""
+    frame = pd.DataFrame(samples.reshape(len(samples), -1))
+    found = (frame.std(), frame.quantile((1 - level) / 2), frame.quantile((1 + level) / 2), frame.count())
+    return tuple(column.to_numpy().reshape(samples.shape[1:]) for column in found)
+
+
+def standard_errors(economies: Economies, of: Names, method: str, draws: int, seed: int, level: float) -> pd.DataFrame:
+    fit, model, labels = economies.require_fit("A standard error"), economies.model, economies.labels
+    check_request(method, draws, seed, len(labels))
+    if not 0 < level < 1:
+        raise InputError(f"The level is {level}. It must be in (0, 1), such as 0.95.")
+    of, errors = pick(of, result_names(economies), "outcome or calibrated parameter"), data_errors(fit)
+    equilibrium = solve(model, economies.params)
+    estimate, extra = result_values(economies, equilibrium, of), {}
+    if method == "delta":
+        slopes = recalibrated_response(economies, equilibrium, of, errors.names).slopes
+        se = np.sqrt(np.sum((slopes * errors.size[:, None, None]) ** 2, axis=(3, 4))).reshape(estimate.shape)
+        reach = NormalDist().inv_cdf((1 + level) / 2) * se
+        low, high = estimate - reach, estimate + reach
+    else:
+        drawn = resampled(economies, errors, draws, seed)
+        samples = result_values(drawn, solve_quietly(model, drawn.params)[0], of)
+        se, low, high, count = spread_of(samples.reshape(draws, *estimate.shape), level)
+        extra["draws"] = (count * errors.informed[:, None]).ravel()
+        for row in np.flatnonzero(errors.informed & (count.min(axis=1) < draws)):
+            warn(f"{labels[row]}: {draws - count[row].min():,} of {draws:,} draws failed and are left out.")
+
+    determined = np.repeat(is_determined(fit._optimum), fit._problem.rows)
+    status = status_names(np.where(fit.converged, equilibrium.status, fit.status))
+    status[(status == "converged") & ~determined] = "not_identified"
+    status[(status == "converged") & ~errors.informed] = "no_standard_errors"
+    if not errors.informed.all():
+        warn(f"{rows_named(labels, ~errors.informed)}: the data give no standard errors, so none are reported.")
+    usable = (errors.informed & determined)[:, None] & np.isfinite(estimate)
+    se, low, high = (np.where(usable, a, np.nan).ravel() for a in (se, low, high))
+    frame = long_frame({model.label: labels, "of": of})
+    frame.insert(1, "status", np.repeat(status, len(of)))
+    return frame.assign(estimate=estimate.ravel(), se=se, low=low, high=high, **extra)
+
+
+def ags_matrix(economies: Economies) -> pd.DataFrame:
+    """Andrews, Gentzkow and Shapiro's (2017) Lambda = (G'WG)^-1 G'W, at the fit and in natural units."""
+    fit = economies.require_fit("The Andrews-Gentzkow-Shapiro matrix")
+    problem, optimum, labels = fit._problem, fit._optimum, fit.params.labels
+    if problem.loss != "squares" or not problem.free:
+        raise InputError("The Andrews-Gentzkow-Shapiro matrix needs a least-squares fit. Use sensitivity --recalibrate.")
+    usable = (optimum.status == 0) & is_determined(optimum)
+    inverse = np.linalg.pinv(np.where(usable[:, None, None], optimum.jacobian, 0.0))  # d theta/d miss
+    per_theta, per_moment = calibrator_of(problem).units((optimum.theta, optimum.u, fit._inputs))
+    matrix = np.einsum("grfp,gpm,gm->grfm", per_theta, inverse, per_moment)
+    matrix = np.where(usable[:, None, None, None], matrix, np.nan).reshape(len(labels), len(problem.free), -1)
+
+    given = [fit.data.columns.get(name + SE_SUFFIX, np.full(len(labels), np.nan)) for name in problem.targets]
+    se = np.repeat(np.array(given).T.reshape(len(usable), 1, -1), problem.rows, axis=0)
+    moments = problem.targets if problem.rows == 1 else [f"{t}@{label}" for label in labels for t in problem.targets]
+    frame = long_frame({fit.model.label: labels, "parameter": problem.free, "moment": moments})
+    return frame.assign(sensitivity=matrix.ravel(), per_standard_error=(matrix * se).ravel())

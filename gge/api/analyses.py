@@ -1,0 +1,125 @@
+"""The analyses of calibrated economies.
+
+Each takes as `data` a path or DataFrame to calibrate to (None for the bundled table), with any keyword of
+`calibrate`; or a `Fit`; or `Params`. `set` changes parameters after calibration.
+"""
+
+from typing import Any
+
+import pandas as pd
+
+from gge.analysis import decompose as decomposing
+from gge.analysis import inference
+from gge.analysis import sensitivity as differentiating
+from gge.analysis import target as targeting
+from gge.analysis import transition as transitions
+from gge.analysis.economies import Names
+from gge.api.fitting import Given, economies_from, note_bundled_errors
+from gge.model import Model, Named, chosen_options
+
+
+def sensitivity(
+    model: Model,
+    data: Given = None,
+    *,
+    of: Names = None,
+    wrt: Names = None,
+    recalibrate: bool = False,
+    set: Named | None = None,
+    **calibration: Any,
+) -> pd.DataFrame:
+    """Derivatives and elasticities of outcomes to parameters, by default all of each.
+
+    With `recalibrate`: of calibrated parameters and outcomes, to assumed parameters and data.
+    """
+    return differentiating.sensitivity(economies_from(model, data, set, calibration), of, wrt, recalibrate)
+
+
+def standard_errors(
+    model: Model,
+    data: Given = None,
+    *,
+    of: Names = None,
+    se: str = "delta",
+    draws: int = 1000,
+    seed: int = 0,
+    level: float = 0.95,
+    set: Named | None = None,
+    **calibration: Any,
+) -> pd.DataFrame:
+    """Standard errors and intervals of calibrated parameters and outcomes, from the data's `NAME_se` columns.
+
+    `se` is "delta" or "bootstrap"; the latter recalibrates to `draws` redrawn tables.
+    """
+    economies = economies_from(model, data, set, calibration)
+    note_bundled_errors(economies)
+    return inference.standard_errors(economies, of, se, draws, seed, level)
+
+
+def ags_matrix(model: Model, data: Given = None, **calibration: Any) -> pd.DataFrame:
+    """Andrews, Gentzkow and Shapiro's sensitivity of each free parameter to each target."""
+    economies = economies_from(model, data, None, calibration)
+    note_bundled_errors(economies)
+    return inference.ags_matrix(economies)
+
+
+def for_decomposing(model: Model) -> Model:
+    return model.with_options(**{**model.decompose_options, **chosen_options(model)})
+
+
+def decompose(
+    model: Model,
+    data: Given = None,
+    *,
+    base: str | None = None,
+    of: Names = None,
+    shapley: bool = False,
+    experiments: Names = None,
+    factors: decomposing.Factors | None = None,
+    se: str | None = None,
+    draws: int = 1000,
+    seed: int = 0,
+    set: Named | None = None,
+    **calibration: Any,
+) -> pd.DataFrame:
+    """Give every economy the `base`'s parameters but for some factors, and compare with the calibrated ones.
+
+    `experiments` are like "technology+skill"; `factors` replaces the model's {factor: parameters}. With
+    `shapley`, each factor's order-independent share of the variance. `se` adds standard errors. `Technology`
+    is frozen here, as in its paper, unless it was built with technology="chosen".
+    """
+    economies = economies_from(for_decomposing(model), data, set, calibration)
+    if se is not None:
+        note_bundled_errors(economies)
+    plan = decomposing.plan_for(economies, base, factors, experiments, shapley)
+    return decomposing.decompose(economies, plan, of, shapley, se, draws, seed)
+
+
+def target(
+    model: Model,
+    data: Given = None,
+    *,
+    instrument: str,
+    outcome: str,
+    level: Any,
+    set: Named | None = None,
+    **calibration: Any,
+) -> pd.DataFrame:
+    """The value of the parameter `instrument` that brings `outcome` to `level`, and the equilibrium there."""
+    return targeting.target(economies_from(model, data, set, calibration), instrument, outcome, level)
+
+
+def transition(
+    model: Model,
+    data: Given = None,
+    *,
+    set: Named | None = None,
+    initial: Named | None = None,
+    periods: int = 12,
+    **calibration: Any,
+) -> transitions.Transition:
+    """The path from the steady state after the surprise reform `set`, or from other `initial` states.
+
+    It is differentiable in both, and in the parameters.
+    """
+    return transitions.transition(economies_from(model, data, set, calibration), initial or {}, periods)

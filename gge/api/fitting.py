@@ -1,0 +1,108 @@
+"""`calibrate` and `solve`, and the step from any description of some economies to their parameters."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gge.analysis import solve as solving
+from gge.analysis.calibration.fit import Fit, fit_model
+from gge.analysis.calibration.request import chosen_setup
+from gge.analysis.economies import Economies, checked
+from gge.analysis.solve import Equilibrium
+from gge.declarations import Setup
+from gge.errors import InputError, listing, warn
+from gge.io import read_data
+from gge.io.sources import Source
+from gge.model import Model, Named
+from gge.schema import SE_SUFFIX, needed_parameters
+from gge.system import system_of
+from gge.table import Params, Table
+
+#: Data to calibrate to (None for the bundled table), or the result of having done so.
+Given = Source | Table | Fit | Params | None
+Labels = str | int | Iterable[Any] | None
+
+
+def only_rows(table: Any, only: Labels) -> Any:
+    labels = [only] if isinstance(only, str | int) else list(only or ())
+    return table.select(*dict.fromkeys(labels)) if labels else table
+
+
+def calibrate(
+    model: Model,
+    data: Source | Table | None = None,
+    *,
+    only: Labels = None,
+    fix: Named | None = None,
+    free: Sequence[str] | None = None,
+    targets: Sequence[str] | None = None,
+    weights: Named | None = None,
+    pool: Sequence[str] | None = None,
+    loss: str | None = None,
+    errors: str | None = None,
+    setup: str | Setup | None = None,
+    method: Any = "gauss-newton",
+    start: Named | None = None,
+    starts: int = 1,
+    seed: int = 0,
+    max_steps: int | None = None,
+    tol: float | None = None,
+) -> Fit:
+    """Fit the model to every row of `data` (a path or a DataFrame; by default the bundled table) at once.
+
+    `fix` assumes values. `free`, `targets`, `weights`, `pool` (parameters shared by all rows), `loss`
+    ("squares" or "l1") and `errors` ("relative", "absolute" or "log") replace those of the model's own
+    calibration, or of the named `setup`. `method` is "gauss-newton", "lbfgs", "adam", "closed-form" or any
+    Optax optimiser. The fit is differentiable in `fix`, `weights` and the columns of a `Table`.
+    """
+    chosen = chosen_setup(
+        model, setup, free=free, targets=targets, weights=weights, fix=fix, pool=pool, loss=loss, errors=errors
+    )
+    table = only_rows(data if isinstance(data, Table) else read_data(model, data, targets=chosen.targets), only)
+    fit = fit_model(
+        model, table, chosen, start=start, method=method, starts=starts, seed=seed, max_steps=max_steps, tol=tol
+    )
+    warn(*fit.messages)
+    return fit
+
+
+def solve(model: Model, params: Params | Fit | Named | None = None) -> Equilibrium:
+    """The equilibrium for every row of `params`, differentiable in them.
+
+    `params` comes from `calibrate` or `read_params`, or is {name: one value, or one a row}. By default the
+    model is first calibrated to its bundled table. A row without an equilibrium gets a status and a warning.
+    """
+    if isinstance(params, Mapping):
+        if missing := [name for name in needed_parameters(model) if name not in params]:
+            raise InputError(f"Give {listing(missing, 30)} too, or start from calibrate(model).params.replace(...).")
+        params = Params(system_of(model).defaults, ["default"], model.label).replace(**params)
+    elif params is None:
+        params = calibrate(model)
+    if not isinstance(params, Params | Fit):
+        raise InputError(f"Expected fit.params or a dict, not {type(params).__name__}. read_params reads a table.")
+    return solving.solve(model, params.params if isinstance(params, Fit) else params)
+
+
+def economies_from(model: Model, given: Given, changes: Named | None, calibration: dict[str, Any]) -> Economies:
+    """Calibrate if that is still to do."""
+    system_of(model)
+    if not isinstance(given, Fit | Params):
+        given = calibrate(model, given, **calibration)
+    elif extra := [name for name in calibration if name != "only" or isinstance(given, Fit)]:
+        raise InputError(f"{listing(extra)} applies to calibrating, and that is already done. Pass it to calibrate.")
+    if isinstance(given, Fit):
+        if given.model.calibrated_as() != model.calibrated_as():
+            raise InputError(f"The fit is of {given.model!r}, not {model!r}. Calibrate with the same options.")
+        return checked(Economies(model, given.params, given, changes or {}))
+    return checked(Economies(model, only_rows(given, calibration.get("only")), None, changes or {}))
+
+
+def note_bundled_errors(economies: Economies) -> None:
+    """Repeat the model's caveat on its bundled standard errors, also where they were copied to a file."""
+    model, fit = economies.model, economies.fit
+    if model.errors_note and fit is not None:
+        bundled = read_data(model).columns
+        shared = [name for name in fit.data if name.endswith(SE_SUFFIX) and name in bundled]
+        if any(np.isin(fit.data.columns[name], bundled[name]).any() for name in shared):
+            warn(model.errors_note)

@@ -1,0 +1,164 @@
+"""`sweep` and `sobol_indices`."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gge import progress as showing
+from gge.analysis.calibration.fit import Fit
+from gge.analysis.calibration.request import names_of
+from gge.analysis.economies import Names, pick
+from gge.analysis.sensitivity import input_names, result_names
+from gge.analysis.solve import idle_changes
+from gge.analysis.messages import about_rows
+from gge.api.fitting import Given, economies_from, only_rows
+from gge.errors import InputError, listing, require_known, warn
+from gge.io import read_data
+from gge.io.reader import read_table
+from gge.io.sources import Source
+from gge.model import Model, Named
+from gge.schema import SE_SUFFIX, Field, data_fields
+from gge.sweeps import run, sobol_indices as indices
+from gge.sweeps.cluster import connected
+from gge.sweeps.design import Design, Points, grid_design, sobol_design
+from gge.sweeps.devices import local_devices, offer_all_cores
+from gge.sweeps.job import Job
+from gge.system import system_of
+from gge.table import Table
+
+
+def _variable(model: Model, recalibrate: bool) -> dict[str, Field]:
+    """What a sweep may vary."""
+    return {
+        name: Field(spec.allowed, spec.doc, required=False, aliases=spec.aliases)
+        for name, spec in data_fields(model).items()
+        if name in model.parameters or (recalibrate and not name.endswith(SE_SUFFIX))
+    }
+
+
+def _own_points(model: Model, source: Source, recalibrate: bool) -> Points:
+    reading = read_table(source, _variable(model, recalibrate), model.label, labelled=False)
+    reading.finish()
+    return Points(tuple(reading.columns), np.array(list(reading.columns.values())))
+
+
+def _job(
+    model: Model,
+    data: Given,
+    design: Design,
+    of: Names,
+    changes: Named | None,
+    calibration: dict[str, Any],
+    *,
+    recalibrate: bool,
+    derivatives: bool = False,
+    device: str | None = None,
+    chunk_size: int | None = None,
+    copies: int = 1,
+    on_disk: bool = False,
+) -> Job:
+    """Checks all that it can before anything is computed."""
+    system, fields = system_of(model), _variable(model, recalibrate)
+    require_known(design.names, fields, "parameter" if recalibrate else "parameter (data need --recalibrate)")
+    for name, ends in zip(design.names, design.box.T, strict=True):
+        if not fields[name].allowed.contains(ends).all():
+            raise InputError(f"{name} would run from {ends[0]:g} to {ends[1]:g}, but must be in {fields[name].allowed}.")
+        if not recalibrate and name in system.idle:
+            raise InputError(f"{name} has no effect in {model!r}. Vary another parameter, or change the options.")
+    if not recalibrate and (both := [name for name in design.names if name in (changes or {})]):
+        raise InputError(f"{listing(both)} cannot be both set and varied. Choose one.")
+    if chunk_size is not None and not 1 <= chunk_size <= run.MOST_ROWS_IN_MEMORY:
+        raise InputError(f"The chunk size is {chunk_size}. It must be in [1, {run.MOST_ROWS_IN_MEMORY:,}] rows.")
+    if not isinstance(data, Fit | Table):
+        data = read_data(model, data, targets=calibration.get("targets"))
+    count = len(only_rows(data.params if isinstance(data, Fit) else data, calibration.get("only")))
+    results = len(names_of(of or system.outcome_names)) * (1 + derivatives * len(design.names))
+    run.refuse_oversized(design.draws * copies * count, 1 + len(design.names) + results, on_disk)
+
+    economies = economies_from(model, data, changes, calibration)
+    warn(*about_rows(economies.labels, idle_changes(system, economies.params)))
+    if recalibrate:
+        input_names(economies, design.names)
+    of = pick(of, result_names(economies) if recalibrate else system.outcome_names, "outcome")
+    rows = chunk_size or run.default_chunk_rows(model, 1 + len(design.names) + results, recalibrate or derivatives)
+    chunk_draws = min(max(rows // count, 1), design.draws * copies)
+    return Job(economies, design, tuple(of), recalibrate, derivatives, device, chunk_draws)
+
+
+def sweep(
+    model: Model,
+    data: Given = None,
+    *,
+    vary: Mapping[str, tuple[float, float]] | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+    grid: Mapping[str, Any] | None = None,
+    points: Source | None = None,
+    out: str | os.PathLike[str] | None = None,
+    of: Names = None,
+    set: Named | None = None,
+    recalibrate: bool = False,
+    derivatives: bool = False,
+    device: str | None = None,
+    chunk_size: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    progress: bool = True,
+    **calibration: Any,
+) -> run.Sweep:
+    """Solve every economy at many points: Sobol `draws` in the ranges `vary`, a `grid`, or a table of `points`.
+
+    With `out`, chunks go to that folder as they finish, and the same call resumes. `recalibrate` fits the
+    model again at each point; `derivatives` adds those of each outcome to each varied name. `workers`
+    starts a local Dask cluster; `scheduler` or `client` uses an existing one.
+    """
+    if bool(vary) + bool(grid) + (points is not None) != 1:
+        raise InputError("Give exactly one design: ranges (--vary v=0.6:1.4 --draws N), a grid, or a table of points.")
+    if draws is not None and not vary:
+        raise InputError("A grid or a table fixes the number of points. Leave out the draws.")
+    design: Design = (
+        sobol_design(vary, draws, seed)
+        if vary
+        else grid_design(grid)
+        if grid
+        else _own_points(model, points, recalibrate)
+    )
+    offer_all_cores()
+    if scheduler is None and client is None:
+        local_devices(device)
+    with showing.shown(progress):
+        job = _job(
+            model, data, design, of, set, calibration,
+            recalibrate=recalibrate, derivatives=derivatives, device=device, chunk_size=chunk_size, on_disk=out is not None,
+        )
+        with connected(workers, scheduler, client) as cluster:
+            return run.run(job, None if out is None else Path(out).expanduser(), cluster)
+
+
+def sobol_indices(
+    model: Model,
+    data: Given = None,
+    *,
+    vary: Mapping[str, tuple[float, float]],
+    draws: int = 1024,
+    seed: int = 0,
+    of: Names = None,
+    set: Named | None = None,
+    recalibrate: bool = False,
+    **calibration: Any,
+) -> pd.DataFrame:
+    """First-order and total Sobol indices over the ranges `vary`, with 95% bootstrap intervals.
+
+    `draws`, a power of two, costs draws x (ranges + 2) equilibria for each economy.
+    """
+    if not vary:
+        raise InputError("Give at least one range, as in --vary v=0.6:1.4.")
+    offer_all_cores()
+    box, of = sobol_design(vary, draws, seed), of or system_of(model).headline
+    job = _job(model, data, box, of, set, calibration, recalibrate=recalibrate, copies=len(vary) + 2)
+    return indices.sobol_indices(job, box)

@@ -1,0 +1,240 @@
+"""The commands. Each imports what it needs when it runs, so that `--help` is quick."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import gge
+from gge.cli import parsing
+from gge.cli.shared import CALIBRATED, CHANGED, DATA, ECONOMIES, FORMAT, MODEL, OUTPUT, Call, Repeated, command
+from gge.errors import InputError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+Of = Annotated[Repeated, Option(metavar="NAME", help="The outcomes to report.")]
+Recalibrate = Annotated[bool, Option("--recalibrate", help="Calibrate again as data or assumed parameters move.")]
+Vary = Annotated[Repeated, Option(metavar="NAME=LOW:HIGH", help="A range; in a sweep also a grid, LOW:HIGH:COUNT or A,B,C.")]
+Seed = Annotated[int, Option(metavar="S", help="Of the random draws.")]
+Redraws = Annotated[int, Option(metavar="N", help="Of the bootstrap.")]
+Folder = Annotated[Path | None, Option("--out", metavar="DIR", help="Write an HTML page, PDF figures and LaTeX tables.")]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"gge {gge.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _(version: Annotated[bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version.")] = False) -> None:
+    """Differentiable general-equilibrium models of gender gaps in pay and time use.
+
+    Exit codes: 0; 2 for bad input; 3 if a row did not converge (the other rows are still written).
+    """
+
+
+@command(app, *FORMAT)
+def models(
+    call: Call,
+    model: Annotated[str | None, Argument(help="A model's name, or file.py:Class.")] = None,
+    option: Annotated[Repeated, Option(metavar="NAME=VALUE", help="A structural option of the model.")] = None,
+) -> None:
+    """List the models, or one model's options, parameters, data columns and outcomes."""
+    from gge.cli import catalogue, printing
+
+    if model is None:
+        call.emit(catalogue.all_models())
+    else:
+        chosen = gge.load_model(model, **parsing.pairs(option, "--option"))
+        printing.print_exhibits(catalogue.one_model(chosen), call.flags["format"])
+
+
+@command(app, *DATA, *OUTPUT)
+def data(call: Call) -> None:
+    """Print the bundled table as a template, or DATA as gge reads it."""
+    from gge.api.fitting import only_rows
+    from gge.io.model_tables import bundled_template
+
+    table = call.given() if call.flags["data"] else bundled_template(call.model)
+    call.emit(only_rows(table, call.flags["only"]), across=True)
+
+
+@command(app, *CALIBRATED, *OUTPUT)
+def calibrate(
+    call: Call,
+    seed: Seed = 0,
+    moments: Annotated[bool, Option("--moments", help="Show each target beside the model's value instead.")] = False,
+) -> None:
+    """Fit the model to every row of the data."""
+    fit = call.analyse(gge.calibrate, seed=seed)
+    call.emit(fit.moments() if moments else fit, across=not moments)
+
+
+@command(app, *ECONOMIES, *OUTPUT)
+def solve(call: Call) -> None:
+    """Calibrate (or read --params), apply --set, and solve."""
+    from gge.api.fitting import economies_from
+
+    economies = economies_from(call.model, call.given(), call.changes, call.calibration)
+    call.emit(gge.solve(call.model, economies.params), across=True)
+
+
+@command(app, *ECONOMIES, *OUTPUT)
+def sensitivity(
+    call: Call,
+    of: Of = None,
+    wrt: Annotated[Repeated, Option(metavar="NAME", help="The parameters, or with --recalibrate the data, that move.")] = None,
+    recalibrate: Recalibrate = False,
+) -> None:
+    """Exact derivatives and elasticities, by default of everything to everything."""
+    call.emit(call.analyse(gge.sensitivity, of=parsing.names(of), wrt=parsing.names(wrt), recalibrate=recalibrate))
+
+
+@command(app, *CHANGED, *OUTPUT)
+def inference(
+    call: Call,
+    of: Of = None,
+    se: Annotated[str, Option(metavar="METHOD", help="delta or bootstrap.")] = "delta",
+    draws: Redraws = 1000,
+    seed: Seed = 0,
+    level: Annotated[float, Option(help="Of the intervals.")] = 0.95,
+) -> None:
+    """Standard errors of calibrated parameters and counterfactuals, from the data's NAME_se columns."""
+    call.emit(call.analyse(gge.standard_errors, of=parsing.names(of), se=se, draws=draws, seed=seed, level=level))
+
+
+@command(app, *CALIBRATED, *OUTPUT)
+def ags(call: Call) -> None:
+    """The Andrews-Gentzkow-Shapiro matrix: how each free parameter moves with each target."""
+    call.emit(call.analyse(gge.ags_matrix))
+
+
+@command(app, *ECONOMIES, *OUTPUT)
+def decompose(
+    call: Call,
+    base: Annotated[str | None, Option(metavar="LABEL", help="The economy whose parameters all others take.")] = None,
+    of: Of = None,
+    shapley: Annotated[bool, Option("--shapley", help="Order-independent shares of the variance.")] = False,
+    experiment: Annotated[Repeated, Option(metavar="A+B", help="The factors that differ; default: the model's list.")] = None,
+    se: Annotated[str | None, Option(metavar="METHOD", help="Add standard errors: delta or bootstrap.")] = None,
+    draws: Redraws = 1000,
+    seed: Seed = 0,
+) -> None:
+    """Which factors account for the variation across economies."""
+    asked = {"base": base, "of": parsing.names(of), "shapley": shapley, "experiments": experiment}
+    call.emit(call.analyse(gge.decompose, **asked, se=se, draws=draws, seed=seed))
+
+
+@command(app, *ECONOMIES, *OUTPUT)
+def target(
+    call: Call,
+    instrument: Annotated[str, Option(metavar="NAME", help="The parameter to move.")],
+    outcome: Annotated[str, Option(metavar="NAME=LEVEL", help="The outcome, and the level to bring it to.")],
+) -> None:
+    """The value of an instrument that brings an outcome to a given level."""
+    ((name, level),) = parsing.pairs([outcome], "--outcome", "NAME=LEVEL").items()
+    call.emit(call.analyse(gge.target, instrument=instrument, outcome=name, level=parsing.number(level, "--outcome")), across=True)
+
+
+@command(app, *ECONOMIES, *OUTPUT)
+def transition(
+    call: Call,
+    initial: Annotated[Repeated, Option(metavar="STATE=VALUE", help="Start here, not in the steady state.")] = None,
+    periods: Annotated[int, Option(metavar="N", help="How many dates.")] = 12,
+) -> None:
+    """The path after the surprise reform --set, or from other --initial states."""
+    call.emit(call.analyse(gge.transition, initial=parsing.values(initial, "--initial"), periods=periods))
+
+
+@command(app, *ECONOMIES, *FORMAT)
+def sweep(
+    call: Call,
+    vary: Vary = None,
+    draws: Annotated[int | None, Option(metavar="N", help="Sobol points in the ranges.")] = None,
+    seed: Seed = 0,
+    points: Annotated[str | None, Option(metavar="FILE", help="Your own table of points.")] = None,
+    folder: Annotated[Path | None, Option("--out", metavar="DIR", help="Where the rows go. The same command resumes.")] = None,
+    of: Of = None,
+    recalibrate: Recalibrate = False,
+    derivatives: Annotated[bool, Option("--derivatives", help="Add those of each outcome to each varied name.")] = False,
+    device: Annotated[str | None, Option(metavar="cpu|gpu", help="Default: a GPU if there is one.")] = None,
+    chunk_size: Annotated[int | None, Option(metavar="ROWS", help="Rows in a file.")] = None,
+    workers: Annotated[int | None, Option(metavar="N", help="Start a local Dask cluster.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Use a running Dask cluster.")] = None,
+) -> None:
+    """Solve at many points: Sobol draws, a grid, or your own table."""
+    from gge.sweeps.devices import offer_all_cores
+
+    offer_all_cores()
+    ranges, grid = parsing.design(vary)
+    what = {"vary": ranges, "grid": grid, "points": points, "draws": draws, "seed": seed, "of": parsing.names(of)}
+    where = {"out": folder, "device": device, "chunk_size": chunk_size, "workers": workers, "scheduler": scheduler}
+    done = call.analyse(gge.sweep, **what, **where, recalibrate=recalibrate, derivatives=derivatives)
+    if folder is None:
+        call.emit(done)
+    print(done, file=sys.stderr if folder is None else sys.stdout)
+
+
+@command(app, *ECONOMIES, *OUTPUT)
+def sobol(
+    call: Call,
+    vary: Vary = None,
+    draws: Annotated[int, Option(metavar="N", help="A power of two.")] = 1024,
+    seed: Seed = 0,
+    of: Of = None,
+    recalibrate: Recalibrate = False,
+) -> None:
+    """First-order and total Sobol indices of outcomes, with intervals."""
+    ranges, grid = parsing.design(vary)
+    if grid:
+        raise InputError("Sobol indices need ranges, not grids. Write --vary NAME=LOW:HIGH.")
+    call.emit(call.analyse(gge.sobol_indices, vary=ranges, draws=draws, seed=seed, of=parsing.names(of), recalibrate=recalibrate))
+
+
+@command(app)
+def plot(
+    call: Call,
+    folder: Annotated[Path, Argument(metavar="DIR", help="A sweep over one or two parameters.")],
+    of: Annotated[str, Option(metavar="NAME", help="The outcome to draw.")],
+    file: Annotated[Path, Option("--out", metavar="FILE", help="A .pdf, .png or .svg.")],
+    only: Annotated[Repeated, Option(metavar="LABEL", help="Draw these economies only.")] = None,
+) -> None:
+    """Draw an outcome over a one- or two-parameter sweep."""
+    gge.plot_sweep(folder, of, only=only, out=file)
+    print(f"Wrote {file}", file=sys.stderr)
+
+
+@command(app, *DATA, *FORMAT)
+def replicate(
+    call: Call,
+    folder: Folder = None,
+    quick: Annotated[bool, Option("--quick", help="The main tables only.")] = False,
+    setup: Annotated[Repeated, Option(metavar="NAME", help="For schooling: these setups only.")] = None,
+) -> None:
+    """The paper's tables, computed beside published."""
+    from gge.api.fitting import only_rows
+    from gge.cli.printing import print_exhibits
+
+    table = only_rows(call.given(), call.flags["only"]) if call.flags["data"] or call.flags["only"] else None
+    exhibits = gge.replicate(call.model, table, quick=quick, setups=setup, out=folder)
+    print_exhibits(exhibits.values(), call.flags["format"])
+    if folder is not None:
+        print(f"Wrote {folder / 'index.html'}", file=sys.stderr)
+
+
+@command(app, *CHANGED)
+def report(call: Call, folder: Annotated[Path, Option("--out", metavar="DIR", help="Where the page, figures and tables go.")]) -> None:
+    """One HTML page on your data, with its figures as PDF and its tables as LaTeX."""
+    print(f"Wrote {call.analyse(gge.write_report, out=folder)}", file=sys.stderr)
+
+
+@command(app, *MODEL, *FORMAT)
+def check(call: Call) -> None:
+    """Look for the usual mistakes in a model."""
+    found = gge.check(call.model)
+    call.emit(found)
+    if (failed := found[found["result"] == "failed"]).size:
+        raise InputError(f"The check failed: {failed['detail'].iloc[0]}")

@@ -1,0 +1,47 @@
+"""Running a command: warnings and errors become lines on standard error, and an exit code."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from gge.cli.commands import app
+from gge.errors import FailureWarning, GGEWarning, InputError
+
+BAD_INPUT, ROWS_FAILED = 2, 3
+
+
+def run(arguments: Sequence[str]) -> int:
+    """The exit code of `gge ARGUMENTS`."""
+    said: dict[str, bool] = {}
+
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        failure = issubclass(category, FailureWarning)
+        if str(message) not in said:
+            print(f"{'failed' if failure else 'note'}: {message}", file=sys.stderr)
+        said[str(message)] = failure
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", GGEWarning)
+        warnings.showwarning = show
+        try:
+            app(list(arguments), prog_name="gge")
+        except SystemExit as stop:
+            code = stop.code if isinstance(stop.code, int) else int(stop.code is not None)
+        except Exception as error:
+            from gge.loading import explain
+
+            if (message := explain(error) or (str(error) if isinstance(error, InputError) else None)) is None:
+                raise
+            print(f"error: {message}", file=sys.stderr)
+            return BAD_INPUT
+    return code or (ROWS_FAILED if any(said.values()) else 0)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a file gets UTF-8 whatever the locale; a terminal, what it can show
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,66 @@
+"""From the text of flags to the library's arguments."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from gge.errors import InputError
+
+_MOST_GRID_VALUES = 10_000_000
+
+
+def number(text: str, flag: str) -> float:
+    try:
+        value = float(f"{text.strip()[:-1]}e-2") if text.strip().endswith("%") else float(text)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f"{flag}: {text!r} is not a finite number. Write it like 0.3 or 30%.")
+    return value
+
+
+def pairs(texts: Sequence[str] | None, flag: str, form: str = "NAME=VALUE") -> dict[str, str]:
+    found: dict[str, str] = {}
+    for text in texts or ():
+        name, equals, value = (part.strip() for part in text.rpartition("="))
+        if not (name and equals and value):
+            raise InputError(f"{flag} {text}: write it as {form}.")
+        if found.setdefault(name, value) != value:
+            raise InputError(f"{flag} gives {name} twice. Keep one.")
+    return found
+
+
+def values(texts: Sequence[str] | None, flag: str) -> dict[str, Any]:
+    """NAME=VALUE for every row, or NAME@LABEL=VALUE for one."""
+    found: dict[str, Any] = {}
+    for key, text in pairs(texts, flag).items():
+        name, _, label = key.partition("@")
+        if name in found and not (label and isinstance(found[name], dict)):
+            raise InputError(f"{flag} gives {name} both for all rows and for one. Choose one form.")
+        value = number(text, f"{flag} {key}")
+        found[name] = found.get(name, {}) | {label: value} if label else value
+    return found
+
+
+def names(texts: Sequence[str] | None) -> list[str] | None:
+    """A flag may repeat, or list names with commas."""
+    return [name.strip() for text in texts for name in text.split(",") if name.strip()] if texts else None
+
+
+def design(texts: Sequence[str] | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Ranges (LOW:HIGH) and grids (LOW:HIGH:COUNT, or A,B,C)."""
+    import numpy as np
+
+    ranges: dict[str, Any] = {}
+    grid: dict[str, Any] = {}
+    for name, text in pairs(texts, "--vary", "NAME=LOW:HIGH, NAME=LOW:HIGH:COUNT or NAME=A,B,C").items():
+        parts = [number(part, f"--vary {name}") for part in text.split(":" if ":" in text else ",")]
+        if ":" not in text:
+            grid[name] = parts
+        elif len(parts) == 2:
+            ranges[name] = parts
+        elif len(parts) == 3 and parts[2].is_integer() and 1 <= parts[2] <= _MOST_GRID_VALUES:
+            grid[name] = np.linspace(parts[0], parts[1], int(parts[2]))
+        else:
+            raise InputError(f"--vary {name}={text}: write LOW:HIGH, or LOW:HIGH:COUNT with a whole COUNT in [1, {_MOST_GRID_VALUES:,}].")
+    return ranges, grid

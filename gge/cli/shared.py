@@ -1,0 +1,179 @@
+"""The arguments and flags that commands share, declared once.
+
+A command takes a `Call` as its first parameter. `command` puts in its place the groups of flags that it names.
+"""
+
+import enum
+import functools
+import inspect
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from gge import progress
+from gge.cli import parsing
+from gge.cli.cache import enable_cache
+from gge.errors import InputError
+
+if TYPE_CHECKING:
+    from gge.model import Model
+
+Repeated = list[str] | None
+
+
+class Format(enum.StrEnum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+
+
+def _fitting(text: str, metavar: str | None = None, *spellings: str) -> Any:
+    return Option(*spellings, help=text, metavar=metavar, rich_help_panel="Calibration")
+
+
+def _model(
+    model: Annotated[str, Argument(help="technology, sectors, schooling, marriage, fertility, or file.py:Class.")],
+    option: Annotated[Repeated, Option(metavar="NAME=VALUE", help="A structural option of the model.")] = None,
+    cache: Annotated[bool, Option(help="Keep compiled code between runs.")] = True,
+) -> None: ...
+
+
+def _data(
+    data: Annotated[str | None, Argument(help="A table with one row an economy. Default: the bundled one.")] = None,
+    only: Annotated[Repeated, Option(metavar="LABEL", help="Keep these rows only.")] = None,
+    encoding: Annotated[str | None, Option(help="Of a text file that is not Unicode, such as cp1250.")] = None,
+) -> None: ...
+
+
+def _calibration(
+    fix: Annotated[Repeated, _fitting("Assume this before calibrating.", "NAME=VALUE")] = None,
+    free: Annotated[Repeated, _fitting("The free parameters; +NAME adds one to the model's own.", "NAME")] = None,
+    targets: Annotated[Repeated, _fitting("The targets; +NAME adds one.", "NAME", "--targets", "--target")] = None,
+    weight: Annotated[Repeated, _fitting("A target's weight; 0 drops it.", "NAME=VALUE")] = None,
+    pool: Annotated[Repeated, _fitting("A free parameter that all rows share.", "NAME")] = None,
+    loss: Annotated[str | None, _fitting("squares or l1.")] = None,
+    errors: Annotated[str | None, _fitting("How a miss is measured: relative, absolute or log.")] = None,
+    setup: Annotated[str | None, _fitting("One of the model's named calibrations.", "NAME")] = None,
+    method: Annotated[str | None, _fitting("gauss-newton (default), lbfgs, adam or closed-form.")] = None,
+    start: Annotated[Repeated, _fitting("A free parameter's starting value.", "NAME=VALUE")] = None,
+    starts: Annotated[int | None, _fitting("Run this many starts and keep the best.", "N")] = None,
+    max_steps: Annotated[int | None, _fitting("The most steps of the minimiser.", "N")] = None,
+) -> None: ...
+
+
+def _params(
+    params: Annotated[str | None, Option(metavar="FILE", help="Saved parameters, in place of calibrating.")] = None,
+) -> None: ...
+
+
+def _set(
+    set: Annotated[Repeated, Option(metavar="NAME=VALUE", help="Change this after calibrating.")] = None,
+) -> None: ...
+
+
+def _format(format: Annotated[Format, Option(help="Of standard output.")] = Format.table) -> None: ...
+
+
+def _out(
+    out: Annotated[Path | None, Option(metavar="FILE", help="Write .csv, .tsv, .json, .parquet, .xlsx, .dta or .tex.")] = None,
+) -> None: ...
+
+
+MODEL, FORMAT, OUTPUT = (_model,), (_format,), (_format, _out)
+DATA = (_model, _data)
+CALIBRATED = (*DATA, _calibration)
+CHANGED = (*CALIBRATED, _set)
+ECONOMIES = (*CHANGED, _params)
+
+
+@dataclass
+class Call:
+    """The shared flags of one call, as the library takes them."""
+
+    flags: dict[str, Any]
+
+    @functools.cached_property
+    def model(self) -> "Model":
+        from gge.loading import load_model
+
+        return load_model(self.flags["model"], **parsing.pairs(self.flags["option"], "--option"))
+
+    @property
+    def changes(self) -> dict[str, Any]:
+        return parsing.values(self.flags["set"], "--set")
+
+    @property
+    def calibration(self) -> dict[str, Any]:
+        """The keywords of `calibrate` that the user gave."""
+        flags, own = self.flags, self.model.setups.get(self.flags.get("setup") or "", self.model.calibration)
+        given = {name: flags.get(name) for name in ("only", "loss", "errors", "setup", "method", "starts", "max_steps")}
+        for name, flag in (("fix", "fix"), ("weights", "weight"), ("start", "start")):
+            given[name] = parsing.values(flags.get(flag), f"--{flag}") or None
+        for name in ("free", "targets", "pool"):
+            if listed := parsing.names(flags.get(name)):
+                kept = getattr(own, name) if all(item.startswith("+") for item in listed) else ()
+                given[name] = [*kept, *(item.removeprefix("+") for item in listed)]
+        return {name: value for name, value in given.items() if value is not None}
+
+    def given(self) -> Any:
+        """The table of data, or of parameters with --params."""
+        from gge.analysis.calibration.request import chosen_setup
+        from gge.io import read_data, read_params
+
+        flags, asked = self.flags, self.calibration
+        if flags.get("params") is None:
+            setup = chosen_setup(self.model, asked.get("setup"), targets=asked.get("targets"), weights=asked.get("weights"))
+            return read_data(self.model, flags["data"], targets=setup.targets, encoding=flags["encoding"])
+        if flags["data"] is not None or set(asked) - {"only"}:
+            raise InputError("--params takes the place of DATA and of calibration flags. To change a value, use --set.")
+        return read_params(self.model, flags["params"], encoding=flags["encoding"])
+
+    def analyse(self, function: Callable[..., Any], **arguments: Any) -> Any:
+        """Call one of the public analyses on these economies."""
+        changes = {"set": self.changes} if "set" in self.flags else {}
+        return function(self.model, self.given(), **arguments, **changes, **self.calibration)
+
+    def emit(self, result: Any, across: bool = False) -> None:
+        """To --out if given, else to standard output. `across` puts economies in columns for reading."""
+        from gge.cli.printing import print_result
+        from gge.io import write
+
+        if (out := self.flags.get("out")) is not None:
+            write(result, out)
+            print(f"Wrote {out}", file=sys.stderr)
+        else:
+            print_result(result, self.flags["format"], across)
+
+
+def command(app: typer.Typer, *groups: Callable[..., None], name: str | None = None) -> Callable[[Any], Any]:
+    def register(function: Callable[..., None]) -> Callable[..., None]:
+        own = list(inspect.signature(function).parameters.values())[1:]
+        shared = [p for group in groups for p in inspect.signature(group).parameters.values()]
+
+        @functools.wraps(function)
+        def run(**flags: Any) -> None:
+            call = Call({p.name: flags.pop(p.name) for p in shared})
+            if call.flags.get("cache"):
+                enable_cache()
+            if call.flags.get("out") is not None:
+                from gge.io.writers import require_writable
+
+                require_writable(call.flags["out"])
+            try:
+                with progress.shown():
+                    function(call, **flags)
+            except KeyboardInterrupt as stop:
+                print(str(stop) or "Interrupted.", file=sys.stderr)
+                raise typer.Exit(130) from None
+
+        parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*own, *shared)]
+        vars(run)["__signature__"] = inspect.Signature(parameters)
+        run.__annotations__ = {p.name: p.annotation for p in parameters}
+        return app.command(name)(run)
+
+    return register

@@ -1,0 +1,1 @@
+"""Large sweeps: designs, the solving kernel, the result store, and running them on devices or a cluster."""

@@ -1,0 +1,147 @@
+"""Where a sweep's points lie. Any point is found from its number alone, so chunks can be made in any order."""
+
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from gge.errors import InputError, listing
+from gge.table import as_column
+
+_BITS = 30
+_LOW_BITS = 15
+
+
+class Design(Protocol):
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+    @property
+    def draws(self) -> int: ...
+
+    @property
+    def box(self) -> np.ndarray:
+        """The lowest and the highest value of each name, as [2, name]."""
+
+    def points(self, numbers: np.ndarray) -> np.ndarray:
+        """[name, point]."""
+
+    def record(self) -> dict[str, Any]:
+        """What identifies the design in a manifest."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sobol:
+    """The points of scipy.stats.qmc.Sobol(dimensions, seed=seed), scaled to a box."""
+
+    names: tuple[str, ...]
+    box: np.ndarray
+    draws: int
+    seed: int
+    _tables: list[np.ndarray] = field(default_factory=list)
+
+    def tables(self) -> list[np.ndarray]:
+        """Point n is the XOR of one entry for the low bits of n's Gray code and one for the high bits."""
+        if not self._tables:
+            from scipy.stats import qmc
+
+            engine, read = qmc.Sobol(len(self.names), bits=_BITS, seed=self.seed), []
+            # The Gray code of 2^k - 1 is a single bit, so those points reveal the generator.
+            for number in (2**k - 1 for k in range(max(self.draws - 1, 1).bit_length() + 1)):
+                if number > engine.num_generated:
+                    engine.fast_forward(number - engine.num_generated)
+                read.append((engine.random(1)[0] * 2**_BITS).astype(np.int32)[:, None])
+            shift, bits = read[0], [point ^ read[0] for point in read[1:]]
+            self._tables[:] = _xor_span(shift, bits[:_LOW_BITS]), _xor_span(0 * shift, bits[_LOW_BITS:])
+        return self._tables
+
+    def points(self, numbers: np.ndarray) -> np.ndarray:
+        (low, high), gray = self.tables(), numbers ^ (numbers >> 1)
+        unit = low.take(gray & (2**_LOW_BITS - 1), axis=1) ^ high.take(gray >> _LOW_BITS, axis=1)
+        return self.box[0, :, None] + unit * ((self.box[1] - self.box[0]) / 2**_BITS)[:, None]
+
+    def record(self) -> dict[str, Any]:
+        ranges = dict(zip(self.names, self.box.T.tolist(), strict=True))
+        # The digest tells if another SciPy would scramble differently.
+        return {"kind": "sobol", "names": self.names, "ranges": ranges, "draws": self.draws, "seed": self.seed} | {
+            "digest": _digest(np.hstack(self.tables()))
+        }
+
+
+def _xor_span(first: np.ndarray, bits: Sequence[np.ndarray]) -> np.ndarray:
+    for bit in bits:
+        first = np.hstack([first, first ^ bit])
+    return first
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Every combination of the values, the last name changing fastest."""
+
+    names: tuple[str, ...]
+    values: Sequence[np.ndarray]
+
+    @property
+    def draws(self) -> int:
+        return math.prod(map(len, self.values))
+
+    @property
+    def box(self) -> np.ndarray:
+        return np.array([(values.min(), values.max()) for values in self.values]).T
+
+    def points(self, numbers: np.ndarray) -> np.ndarray:
+        places = np.unravel_index(numbers, tuple(map(len, self.values)))
+        return np.array([values[place] for values, place in zip(self.values, places, strict=True)])
+
+    def record(self) -> dict[str, Any]:
+        axes = {k: [v.min(), v.max(), len(v)] for k, v in zip(self.names, self.values, strict=True)}
+        return {"kind": "grid", "names": self.names, "axes": axes, "draws": self.draws, "digest": _digest(np.hstack(self.values))}
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """The user's own table."""
+
+    names: tuple[str, ...]
+    table: np.ndarray  # [name, point]
+
+    @property
+    def draws(self) -> int:
+        return self.table.shape[1]
+
+    @property
+    def box(self) -> np.ndarray:
+        return np.array([self.table.min(axis=1), self.table.max(axis=1)])
+
+    def points(self, numbers: np.ndarray) -> np.ndarray:
+        return self.table.take(numbers, axis=1)
+
+    def record(self) -> dict[str, Any]:
+        return {"kind": "points", "names": self.names, "draws": self.draws, "digest": _digest(self.table)}
+
+
+def _digest(values: np.ndarray) -> str:
+    return hashlib.sha256(np.ascontiguousarray(values, "<f8").tobytes()).hexdigest()[:16]
+
+
+def sobol_design(vary: Mapping[str, Any], draws: int | None, seed: int) -> Sobol:
+    if draws is None or draws != int(draws) or draws < 1 or seed < 0:
+        raise InputError("Ranges need a whole number of draws in [1, inf), such as --draws 1024, and a seed in [0, inf).")
+    ends = {name: _numbers(name, pair) for name, pair in vary.items()}
+    if wrong := [name for name, pair in ends.items() if len(pair) != 2 or not pair[0] < pair[1]]:
+        raise InputError(f"The range of {listing(wrong)} must be a low and a higher value, as in v=0.6:1.4.")
+    return Sobol(tuple(vary), np.array(list(ends.values())).T, int(draws), int(seed))
+
+
+def grid_design(grid: Mapping[str, Any]) -> Grid:
+    return Grid(tuple(grid), [_numbers(name, values) for name, values in grid.items()])
+
+
+def _numbers(name: str, values: Any) -> np.ndarray:
+    numbers = as_column(name, values)
+    if not len(numbers) or not np.isfinite(numbers).all():
+        raise InputError(f"The values of {name} must be finite numbers, at least one.")
+    return numbers

@@ -1,0 +1,94 @@
+"""The compiled core of a sweep: blocks of points from predicted starts, on every local device."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from gge.analysis.locate import judged, quick_search
+from gge.batching import compile_for
+from gge.solver.bounds import project, residual_norm, violation
+from gge.solver.search import TOLERANCE, Search
+from gge.solver.status import Status, first_that_applies
+from gge.sweeps.predictor import centred, terms
+from gge.system import Point, System
+
+
+class Shape(NamedTuple):
+    """All that the compiled code depends on."""
+
+    system: System
+    names: tuple[str, ...]
+    of: tuple[str, ...]
+    degree: int
+    chord_steps: int | None
+    devices: tuple[Any, ...]
+
+
+class Economy(NamedTuple):
+    """What all points of one economy share. As scalars, terms that depend only on these are computed once."""
+
+    parameters: Point
+    roots: Any
+    inverses: Any
+    box: Any
+
+
+def _chord_search(shape: Shape, u: jax.Array, inverse: jax.Array, p: Point) -> Search:
+    """A fixed number of steps with the predicted inverse: no Jacobian, and no lane waits for another."""
+    system, bounds = shape.system, shape.system.bounds
+    u = project(u, bounds)
+    for _ in range(shape.chord_steps or 0):
+        gap = violation(u, system.residual(u, p), bounds)
+        u = project(u - sum(inverse[:, j] * gap[j] for j in range(len(u))), bounds)
+    norm = residual_norm(u, system.residual(u, p), bounds)
+    status = first_that_applies((norm <= TOLERANCE, Status.CONVERGED), otherwise=Status.MAX_STEPS)
+    return judged(system, Search(u, norm, status, jnp.int32(0)), p)
+
+
+def _solve_block(shape: Shape, economy: Economy, points: jax.Array) -> tuple[jax.Array, list[jax.Array], Any]:
+    system = shape.system
+
+    def one(values: jax.Array, u0: jax.Array, inverse: jax.Array) -> tuple[jax.Array, list[jax.Array], Any]:
+        p = economy.parameters | dict(zip(shape.names, values, strict=True))
+        if shape.chord_steps is None:
+            found = quick_search(system, u0, p, polish=False)
+        else:
+            found = _chord_search(shape, u0, inverse.reshape(system.size, system.size), p)
+        outcomes = system.outcomes(found.x, p)
+        cautions = {text: jnp.any(on) for text, on in system.at(system.model.cautions, found.x, p).items()}
+        return found.status.astype(jnp.int8), [outcomes[name] for name in shape.of], cautions
+
+    basis = terms(centred(points, economy.box), shape.degree)
+    inverses = economy.inverses @ basis[: economy.inverses.shape[1]]
+    return jax.vmap(one, in_axes=1)(points, economy.roots @ basis, inverses)
+
+
+def sharded(shape: Shape) -> Any:
+    """f(economy, points as [block, name, lane]). Under shard_map each device loops alone, with no all-reduce."""
+
+    def on_device(economy: Economy, blocks: jax.Array) -> Any:
+        return jax.lax.map(functools.partial(_solve_block, shape, economy), blocks)
+
+    split = PartitionSpec("blocks")
+    mesh = Mesh(np.array(shape.devices), ("blocks",))
+    return jax.shard_map(on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
+
+
+def compiled_kernel(shape: Shape, economy: Economy, blocks: tuple[int, int, int]) -> Any:
+    key = (shape, economy.roots.shape, economy.inverses.shape, blocks)
+    if key not in _compiled:
+        mesh = Mesh(np.array(shape.devices), ("blocks",))
+
+        def placed(size: tuple[int, ...], *axes: str) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(size, float, sharding=NamedSharding(mesh, PartitionSpec(*axes)))
+
+        arguments = jax.tree.map(lambda a: placed(np.shape(a)), economy), placed(blocks, "blocks")
+        _compiled[key] = compile_for(sharded(shape), *arguments, platform=shape.devices[0].platform)
+    return _compiled[key]
+
+
+_compiled: dict[Any, Any] = {}

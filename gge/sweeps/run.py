@@ -1,0 +1,202 @@
+"""Running a sweep: sizing it, resuming it, and seeing every chunk to its place."""
+
+import dataclasses
+import hashlib
+import inspect
+import itertools
+import shutil
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from gge import progress
+from gge.analysis.calibration.fit import input_values
+from gge.batching import block_size, cores
+from gge.errors import Failure, InputError, warn
+from gge.model import Model
+from gge.solver.status import Status
+from gge.sweeps.cluster import chunks_from_workers
+from gge.sweeps.devices import local_devices
+from gge.sweeps.job import Job, Tally
+from gge.sweeps.predictor import learn
+from gge.sweeps.store import Store
+from gge.system import system_of
+
+MOST_ROWS = 1_000_000_000
+MOST_ROWS_IN_MEMORY = 2_000_000
+_MOST_CHUNKS = 1_000_000
+_BLOCKS_A_CHUNK = 1024
+_MOST_THREADS = 8
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep:
+    """A finished sweep: the number of rows with each status, and the rows themselves on request."""
+
+    counts: dict[str, int]
+    folder: Path | None
+    resumed: int  # rows that an earlier run had finished
+    seconds: float
+    _table: pa.Table | None = None
+
+    def to_frame(self) -> pd.DataFrame:
+        table = pq.read_table(self.folder) if self._table is None else self._table
+        frame = table.to_pandas()
+        return frame.astype(dict.fromkeys(frame.select_dtypes("category"), str))
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{count:,} {status}" for status, count in self.counts.items())
+        where = f" in {self.folder}" if self.folder else ""
+        resumed = f"; {self.resumed:,} were already done" if self.resumed else ""
+        return f"Sweep of {sum(self.counts.values()):,} rows{where}, {self.seconds:.1f} s{resumed}: {counts}"
+
+
+def _in_gigabytes(rows: int, columns: int) -> str:
+    return f"{rows * columns * 8 // 10**6 / 1000:,.2f} GB" if rows < 10**200 else "more than any disk holds"
+
+
+def refuse_oversized(rows: int, columns: int, on_disk: bool) -> None:
+    if rows > MOST_ROWS:
+        raise InputError(
+            f"This sweep has {rows:,} rows and would need {_in_gigabytes(rows, columns)} of disk space. The limit "
+            f"is {MOST_ROWS:,} rows. Use fewer draws or economies."
+        )
+    if rows > MOST_ROWS_IN_MEMORY and not on_disk:
+        raise InputError(f"{rows:,} rows are too many to keep in memory (at most {MOST_ROWS_IN_MEMORY:,}). Give --out DIR.")
+
+
+def default_chunk_rows(model: Model, columns: int, slow: bool) -> int:
+    """A fraction of a second's work and some tens of megabytes for a small model."""
+    size = system_of(model).size
+    rows = min(block_size(size) * _BLOCKS_A_CHUNK // max(size // 16, 1), 2**22 // columns * (1 + 15 * (jax.default_backend() != "cpu")))
+    return max(rows // 16 if slow else rows, 8)
+
+
+def _source_digest(model: Model) -> str | None:
+    """Editing a user's model makes it another sweep."""
+    files = {getattr(inspect.getmodule(cls), "__file__", None) for cls in type(model).__mro__ if cls.__module__.split(".")[0] not in ("gge", "builtins")}
+    texts = sorted(Path(file).read_bytes() for file in files if file and Path(file).is_file())
+    return hashlib.sha256(b"".join(texts)).hexdigest()[:16] if texts else None
+
+
+def _record(job: Job) -> dict[str, Any]:
+    """Everything that decides the numbers. Chunk size, devices and workers do not."""
+    economies, model, fit = job.economies, job.economies.model, job.economies.fit
+
+    def plain(columns: dict[str, Any]) -> dict[str, list[float | None]]:
+        return {name: [None if v != v else v for v in np.asarray(column).tolist()] for name, column in columns.items()}
+
+    calibration = None
+    if job.recalibrate and fit is not None:
+        problem = fit._problem
+        calibration = {name: getattr(problem, name) for name in ("free", "targets", "pool", "loss", "errors")}
+        calibration |= {"given": sorted(problem.given), "weights": np.ravel(fit._inputs.weights).tolist()}
+        calibration |= {"inputs": plain(input_values(fit)), "set": sorted(economies.changes)}
+    return {
+        "model": {"name": model.name, "options": model.options, "source": _source_digest(model)},
+        "economies": {"label": model.label, "labels": economies.labels},
+        "data": None if fit is None else plain(fit.data.columns),
+        "parameters": plain(economies.params.columns),
+        "design": job.design.record(),
+        "recalibration": calibration,
+        "columns": {"varied": job.varied_columns, "results": job.result_columns},
+    }
+
+
+def prepared(job: Job) -> Job:
+    """With a predictor, where one applies."""
+    if job.recalibrate or job.derivatives:
+        return job
+    with progress.task("Preparing"):
+        predictor = learn(system_of(job.economies.model), job.economies.params, job.design)
+    return dataclasses.replace(job, predictor=predictor)
+
+
+def _in_parallel(work: Callable[[int], Any], chunks: Sequence[int], devices: int) -> Iterator[Any]:
+    """One thread keeps the devices busy while another writes. Few chunks are in flight, so memory stays flat."""
+    threads, waiting = min(max(cores() // devices + 1, 2), _MOST_THREADS), iter(chunks)
+    with ThreadPoolExecutor(threads) as pool:
+        running = {pool.submit(work, chunk) for chunk in itertools.islice(waiting, threads)}
+        while running:
+            done, running = wait(running, return_when=FIRST_COMPLETED)
+            yield from [future.result() for future in done]
+            running |= {pool.submit(work, chunk) for chunk in itertools.islice(waiting, len(done))}
+
+
+def _compute(job: Job, chunks: Sequence[int], store: Store | None, client: Any, kept: dict[int, pa.Table]) -> Iterator[Tally]:
+    """Put each chunk into the store, or else into `kept`."""
+    if client is not None:
+        for chunk, content, tally in chunks_from_workers(client, job, chunks):
+            if store is None:
+                kept[chunk] = pq.read_table(pa.BufferReader(content))
+            else:
+                store.write_encoded(chunk, content)
+            yield tally
+        return
+
+    def work(chunk: int) -> Tally:
+        with jax.default_device(devices[chunk % len(devices)] if devices[0].platform != "cpu" else devices[0]):
+            table, tally = job.table(chunk)
+        if store is None:
+            kept[chunk] = table
+        else:
+            store.write(chunk, table, tally)
+        return tally
+
+    devices = local_devices(job.device)
+    yield from _in_parallel(work, chunks, len(devices))
+
+
+def _complete(job: Job, store: Store | None, client: Any) -> Sweep:
+    began, count = time.perf_counter(), len(job.economies.labels)
+    total, kept = job.design.draws * count, dict[int, pa.Table]()
+    if job.chunks > _MOST_CHUNKS:
+        raise InputError(f"That makes {job.chunks:,} files, and the limit is {_MOST_CHUNKS:,}. Use larger chunks.")
+    found = [store.finished(c, len(job.draws_in(c)) * count) if store else None for c in range(job.chunks)]
+    todo, tallies = [chunk for chunk, tally in enumerate(found) if tally is None], list(filter(None, found))
+    resumed = sum(sum(tally.statuses.values()) for tally in tallies)
+    if todo:
+        if store is not None:
+            _require_room(store.folder, total - resumed, 1 + len(job.varied_columns) + len(job.result_columns))
+        job = prepared(job)
+        with progress.task("Sweeping", total, resumed) as advance:
+            for tally in _compute(job, todo, store, client, kept):
+                tallies.append(tally)
+                advance(sum(tally.statuses.values()))
+
+    counts, cautions = (sum((Counter(part) for part in parts), Counter()) for parts in zip(*tallies, strict=True))
+    warn(*(f"{n:,} of {total:,} rows: {text}." for text, n in cautions.items()))
+    warn(*(Failure(f"{n:,} of {total:,} rows: {name}. {Status[name.upper()].message}") for name, n in counts.items() if name != "converged"))
+    table = None if store else pa.concat_tables([kept[chunk] for chunk in sorted(kept)])
+    return Sweep(dict(counts.most_common()), store.folder if store else None, resumed, time.perf_counter() - began, table)
+
+
+def _require_room(folder: Path, rows: int, columns: int) -> None:
+    if (free := shutil.disk_usage(folder).free) < rows * columns * 8:
+        raise InputError(
+            f"The sweep needs {_in_gigabytes(rows, columns)} more, and the disk of {folder} has {free / 1e9:,.2f} GB "
+            f"free. Make room and run the same command again, or keep fewer outcomes with --of."
+        )
+
+
+def run(job: Job, folder: Path | None, client: Any) -> Sweep:
+    if folder is None:
+        return _complete(job, None, client)
+    store, advice = Store(folder), f"Finished chunks are safe in {folder}; run the same command again to resume."
+    try:
+        with store.opened(_record(job), job.chunk_draws) as chunk_draws:
+            return _complete(dataclasses.replace(job, chunk_draws=chunk_draws), store, client)
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(f"Interrupted. {advice}") from None
+    except OSError as error:
+        raise InputError(f"The sweep stopped: {error.strerror or error}. Make room or mend that. {advice}") from None

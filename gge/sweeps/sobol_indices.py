@@ -1,0 +1,53 @@
+"""Global sensitivity: how much of an outcome's variance over a box each parameter accounts for."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from gge.analysis.inference import spread_of
+from gge.analysis.sensitivity import long_frame
+from gge.errors import Failure, InputError, warn
+from gge.sweeps.design import Points, Sobol
+from gge.sweeps.job import Job
+from gge.sweeps.run import run
+
+_RESAMPLES = 200
+
+
+def saltelli_points(box: Sobol) -> Points:
+    """Two independent samples A and B, then A with each parameter in turn taken from B."""
+    if box.draws & (box.draws - 1) or box.draws < 8:
+        raise InputError(f"Sobol indices need a power of two draws, at least 8. Try {max(2 ** box.draws.bit_length(), 8)}.")
+    both = Sobol(box.names * 2, np.tile(box.box, 2), box.draws, box.seed).points(np.arange(box.draws))
+    a, b = np.split(both, 2)
+    mixed = [np.where(np.arange(len(a))[:, None] == j, b, a) for j in range(len(a))]
+    return Points(box.names, np.hstack([a, b, *mixed]))
+
+
+def sobol_indices(job: Job, box: Sobol) -> pd.DataFrame:
+    from scipy import stats
+
+    labels, count = job.economies.labels, len(box.names)
+    frame = run(dataclasses.replace(job, design=saltelli_points(box)), None, None).to_frame()
+    failed = (frame["status"] != "converged").to_numpy().reshape(-1, len(labels)).sum(axis=0)
+    if failed.any():
+        warn(Failure("Dropping failed points would bias the indices, so those economies have none. Narrow the ranges."))
+    # [sample, economy and outcome, draw]
+    y = frame[list(job.of)].to_numpy().reshape(count + 2, box.draws, -1).swapaxes(1, 2)
+    usable = np.isfinite(y).all(axis=(0, 2)) & (np.ptp(y, axis=(0, 2)) > 1e-9 * np.abs(y).max(axis=(0, 2)))
+
+    def indices(draws: np.ndarray) -> np.ndarray:
+        found = np.full((2, len(usable), count), np.nan)
+        if usable.any():
+            sample = y[:, usable][..., draws]
+            result = stats.sobol_indices(func={"f_A": sample[0], "f_B": sample[1], "f_AB": sample[2:]}, n=box.draws)
+            found[:, usable] = np.reshape([result.first_order, result.total_order], (2, -1, count))
+        return found
+
+    resamples = np.random.default_rng(box.seed).integers(box.draws, size=(_RESAMPLES, box.draws))
+    _, low, high, _ = spread_of(np.array([indices(draws) for draws in resamples]))
+    table = long_frame({job.economies.model.label: labels, "of": job.of, "wrt": box.names})
+    for name, *columns in zip(("first", "total"), indices(np.arange(box.draws)), low, high, strict=True):
+        table[[name, f"{name}_low", f"{name}_high"]] = np.reshape(columns, (3, -1)).T
+    return table.assign(failed_points=np.repeat(failed, len(job.of) * count))
