@@ -74,7 +74,9 @@ class Batched:
     number of rows seldom compiles again, and large batches are spread over the cores.
     """
 
-    def __init__(self, one: Callable[[Any, Any], Any], block: int, doing: str, long_running: bool = False) -> None:
+    def __init__(
+        self, one: Callable[[Any, Any], Any], block: int, doing: str, long_running: bool = False
+    ) -> None:
         self.one, self.block, self.doing = one, block, doing
         self._brief = block >= _FEW_ROWS and not long_running
         self._traceable = jax.jit(self._many)

@@ -10,15 +10,17 @@ if TYPE_CHECKING:
 _MOST_ECONOMIES_ACROSS = 10
 
 
-def format_cell(cell: object) -> str:
-    """Five significant digits for people to read; nothing where there is no number."""
+def format_cell(cell: object, decimals: int | None = None) -> str:
+    """For people to read: by default five significant digits, and nothing where there is no number."""
     if isinstance(cell, float):
-        return "" if cell != cell else f"{cell + 0.0:.5g}"
+        return "" if cell != cell else format(cell, "z.5g" if decimals is None else f"z.{decimals}f")
     return "" if cell is None else str(cell)
 
 
 def is_numeric(column: "pd.Series") -> bool:
-    return any(isinstance(cell, int | float) and not isinstance(cell, bool) for cell in column.head(100).tolist())
+    return any(
+        isinstance(cell, int | float) and not isinstance(cell, bool) for cell in column.head(100).tolist()
+    )
 
 
 def economies_across(frame: "pd.DataFrame") -> "pd.DataFrame":

@@ -1,10 +1,12 @@
 """How gge complains: one error for bad input, one warning, and the wording that they share."""
 
+import contextlib
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 
 class InputError(ValueError):
@@ -31,6 +33,24 @@ def warn(*messages: str) -> None:
     for message in messages:
         category = FailureWarning if isinstance(message, Failure) else GGEWarning
         warnings.warn(str(message), category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def collected() -> Iterator[list[str]]:
+    """Hold back gge's warnings; on leaving, the list has each once. Other warnings pass on."""
+    said: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", GGEWarning)
+        show = warnings.showwarning
+
+        def keep(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+            if not issubclass(category, GGEWarning):
+                show(message, category, *where, **more)
+            elif str(message) not in said:
+                said.append(Failure(message) if issubclass(category, FailureWarning) else str(message))
+
+        warnings.showwarning = keep
+        yield said
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -1,5 +1,6 @@
 """What a model declares. Solving, calibrating, differentiating and sweeping are written once, elsewhere."""
 
+import inspect
 import typing
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -175,6 +176,11 @@ class Model:
         return self.calibration.targets
 
     @property
+    def reform(self) -> Mapping[str, float]:
+        """The counterfactual that the report shows if the user sets none."""
+        return {}
+
+    @property
     def time_use(self) -> Mapping[str, Mapping[str, str]]:
         """{kind of person: {activity: outcome}}, for the report's figure of time use."""
         return {}
@@ -215,6 +221,11 @@ class Model:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in self.options.items())})"
+
+
+def summary_of(model: Model) -> str:
+    """The first line of the model's own docstring."""
+    return inspect.cleandoc(vars(type(model)).get("__doc__") or "").partition("\n")[0]
 
 
 def chosen_options(model: Model) -> dict[str, Any]:

@@ -172,5 +172,7 @@ def as_floats(named: Named) -> dict[str, jax.Array]:
 @functools.lru_cache(maxsize=256)
 def system_of(model: Model) -> System:
     if not isinstance(model, Model):
-        raise InputError(f"Expected a model, such as gge.models.Technology() with the brackets; got {model!r}.")
+        raise InputError(
+            f"Expected a model, such as gge.models.Technology() with the brackets; got {model!r}."
+        )
     return System(model)

@@ -31,6 +31,12 @@ def take_rows(tree: Any, rows: Any) -> Any:
     return jax.tree.map(lambda leaf: backend(leaf).asarray(leaf)[rows], tree)
 
 
+def put_rows(tree: Any, rows: Any, new: Any) -> None:
+    """The reverse of `take_rows`, in place, for a tree of NumPy arrays."""
+    for whole, part in zip(jax.tree.leaves(tree), jax.tree.leaves(new), strict=True):
+        whole[rows] = part
+
+
 def as_column(name: str, value: Any) -> Array:
     """A float64 array of one dimension. Every kind of number ends as the same type, so none recompiles."""
     try:
@@ -47,6 +53,8 @@ class Table(ShownAsFrame):
     """Columns of numbers, as `table["tau_l"]` or `table.tau_l`, and a label for each row."""
 
     _kind = "column"
+    #: What must be said wherever results from this table are shown.
+    note = ""
 
     def __init__(self, columns: Mapping[str, Any], labels: Iterable[Any], label: str = "economy") -> None:
         self._labels, self.label = tuple(map(str, labels)), label
@@ -123,12 +131,12 @@ class Table(ShownAsFrame):
         return pd.DataFrame({self.label: self.labels} | {k: np.asarray(v) for k, v in self.columns.items()})
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
-        return (tuple(self.columns.values()),), (tuple(self.columns), self._labels, self.label)
+        return (tuple(self.columns.values()),), (tuple(self.columns), self._labels, self.label, self.note)
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Sequence[Any]) -> Self:
         table = object.__new__(cls)
-        names, table._labels, table.label = static
+        names, table._labels, table.label, table.note = static
         table.columns = dict(zip(names, children[0], strict=True))
         return table
 

@@ -55,8 +55,14 @@ def checked(economies: Economies) -> Economies:
     if economies.changes and not is_traced(p):
         if len(economies.params) != len(economies.baseline):
             raise InputError("Give each parameter one value, or one for each economy.")
-        p, kept = jax.tree.map(np.asarray, p), dict(zip(model.parameters, economies.unchanged().T, strict=True))
-        broken = {text: where & ~np.all(list(kept.values()), axis=0) for text, where in broken_parameter_rules(model, p).items()}
+        p, kept = (
+            jax.tree.map(np.asarray, p),
+            dict(zip(model.parameters, economies.unchanged().T, strict=True)),
+        )
+        broken = {
+            text: where & ~np.all(list(kept.values()), axis=0)
+            for text, where in broken_parameter_rules(model, p).items()
+        }
         if faults := about_rows(economies.labels, broken):
             raise InputError("\n".join(faults))
     return economies

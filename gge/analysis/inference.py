@@ -34,7 +34,9 @@ def data_errors(fit: Fit) -> Errors:
     inputs, rows = input_values(fit), fit._problem.rows
     names = [name for name in inputs if name + SE_SUFFIX in fit.data]
     if not names:
-        raise InputError(f"The data have no standard errors. Add columns such as {list(inputs)[-1]}{SE_SUFFIX}.")
+        raise InputError(
+            f"The data have no standard errors. Add columns such as {list(inputs)[-1]}{SE_SUFFIX}."
+        )
     size = np.array([fit.data.columns[name + SE_SUFFIX] for name in names]).T.reshape(-1, rows, len(names))
     informed = np.repeat(np.isfinite(size).any(axis=(1, 2)), rows)
     gaps = {
@@ -48,7 +50,9 @@ def data_errors(fit: Fit) -> Errors:
 def check_request(method: str, draws: int, seed: int, rows: int) -> None:
     require_known([method], METHODS, "kind of standard error")
     if method == "bootstrap" and not (2 <= draws <= MOST_REFITS // rows and seed >= 0):
-        raise InputError(f"With {rows:,} rows, draws must be in [2, {MOST_REFITS // rows:,}], and the seed in [0, inf).")
+        raise InputError(
+            f"With {rows:,} rows, draws must be in [2, {MOST_REFITS // rows:,}], and the seed in [0, inf)."
+        )
 
 
 def resampled(economies: Economies, errors: Errors, draws: int, seed: int) -> Economies:
@@ -64,7 +68,9 @@ def repeated(economies: Economies, fit: Fit) -> Economies:
     """The same counterfactual for a fit to several copies of the table."""
     copies = len(fit.params) // len(economies.labels)
     changes = {
-        name: value if isinstance(value, Mapping) or np.ndim(value) == 0 else np.tile(economies.params.columns[name], copies)
+        name: value
+        if isinstance(value, Mapping) or np.ndim(value) == 0
+        else np.tile(economies.params.columns[name], copies)
         for name, value in economies.changes.items()
     }
     return dataclasses.replace(economies, baseline=fit.params, fit=fit, changes=changes)
@@ -77,7 +83,9 @@ def spread_of(samples: np.ndarray, level: float = 0.95) -> tuple[np.ndarray, ...
     return tuple(column.to_numpy().reshape(samples.shape[1:]) for column in found)
 
 
-def standard_errors(economies: Economies, of: Names, method: str, draws: int, seed: int, level: float) -> pd.DataFrame:
+def standard_errors(
+    economies: Economies, of: Names, method: str, draws: int, seed: int, level: float
+) -> pd.DataFrame:
     fit, model, labels = economies.require_fit("A standard error"), economies.model, economies.labels
     check_request(method, draws, seed, len(labels))
     if not 0 < level < 1:
@@ -103,7 +111,9 @@ def standard_errors(economies: Economies, of: Names, method: str, draws: int, se
     status[(status == "converged") & ~determined] = "not_identified"
     status[(status == "converged") & ~errors.informed] = "no_standard_errors"
     if not errors.informed.all():
-        warn(f"{rows_named(labels, ~errors.informed)}: the data give no standard errors, so none are reported.")
+        warn(
+            f"{rows_named(labels, ~errors.informed)}: the data give no standard errors, so none are reported."
+        )
     usable = (errors.informed & determined)[:, None] & np.isfinite(estimate)
     se, low, high = (np.where(usable, a, np.nan).ravel() for a in (se, low, high))
     frame = long_frame({model.label: labels, "of": of})
@@ -116,7 +126,9 @@ def ags_matrix(economies: Economies) -> pd.DataFrame:
     fit = economies.require_fit("The Andrews-Gentzkow-Shapiro matrix")
     problem, optimum, labels = fit._problem, fit._optimum, fit.params.labels
     if problem.loss != "squares" or not problem.free:
-        raise InputError("The Andrews-Gentzkow-Shapiro matrix needs a least-squares fit. Use sensitivity --recalibrate.")
+        raise InputError(
+            "The Andrews-Gentzkow-Shapiro matrix needs a least-squares fit. Use sensitivity --recalibrate."
+        )
     usable = (optimum.status == 0) & is_determined(optimum)
     inverse = np.linalg.pinv(np.where(usable[:, None, None], optimum.jacobian, 0.0))  # d theta/d miss
     per_theta, per_moment = calibrator_of(problem).units((optimum.theta, optimum.u, fit._inputs))
@@ -125,6 +137,10 @@ def ags_matrix(economies: Economies) -> pd.DataFrame:
 
     given = [fit.data.columns.get(name + SE_SUFFIX, np.full(len(labels), np.nan)) for name in problem.targets]
     se = np.repeat(np.array(given).T.reshape(len(usable), 1, -1), problem.rows, axis=0)
-    moments = problem.targets if problem.rows == 1 else [f"{t}@{label}" for label in labels for t in problem.targets]
+    moments = (
+        problem.targets
+        if problem.rows == 1
+        else [f"{t}@{label}" for label in labels for t in problem.targets]
+    )
     frame = long_frame({fit.model.label: labels, "parameter": problem.free, "moment": moments})
     return frame.assign(sensitivity=matrix.ravel(), per_standard_error=(matrix * se).ravel())

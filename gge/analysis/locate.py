@@ -16,7 +16,7 @@ from gge.solver.implicit import contained, implicit
 from gge.solver.search import TOLERANCE, Search, newton_search, robust_search
 from gge.solver.status import Status, first_that_applies
 from gge.system import Point, System, p_values
-from gge.table import Anchor, is_traced, take_rows
+from gge.table import Anchor, is_traced, put_rows, take_rows
 
 #: Identities follow from the conditions, so they inherit the tolerance, magnified.
 IDENTITY_TOLERANCE = 1e-7
@@ -136,8 +136,7 @@ class Locator:
             return self._both(rows)
         found = self._quick(rows)
         if not quick and len(hard := np.flatnonzero(needs_rescue(found.status))):
-            for whole, part in zip(found, self._rescue(take_rows((*rows, found), hard)), strict=True):
-                whole[hard] = part
+            put_rows(found, hard, self._rescue(take_rows((*rows, found), hard)))
         return found
 
     def _usable(self, anchor: Anchor | None, p: Point) -> Anchor:

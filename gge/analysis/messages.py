@@ -17,7 +17,11 @@ def rows_named(labels: Sequence[str], where: Any) -> str:
 
 def about_rows(labels: Sequence[str], notes: Mapping[str, Any]) -> list[str]:
     """One line for each note that applies to some row."""
-    return [f"{rows_named(labels, where)}: {text.removesuffix('.')}." for text, where in notes.items() if np.any(where)]
+    return [
+        f"{rows_named(labels, where)}: {text.removesuffix('.')}."
+        for text, where in notes.items()
+        if np.any(where)
+    ]
 
 
 def about_failures(labels: Sequence[str], status: Any) -> list[str]:

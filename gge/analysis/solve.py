@@ -40,7 +40,11 @@ class Equilibrium(ShownAsFrame):
 
     def matrix(self, names: Sequence[str]) -> np.ndarray:
         """These outcomes as an array of rows by names."""
-        return np.array([np.asarray(self.outcomes[name]) for name in names]).reshape(len(names), len(self.status)).T
+        return (
+            np.array([np.asarray(self.outcomes[name]) for name in names])
+            .reshape(len(names), len(self.status))
+            .T
+        )
 
     def to_frame(self) -> pd.DataFrame:
         outcomes = {name: np.asarray(self.outcomes[name]) for name in system_of(self.model).outcome_names}
@@ -66,7 +70,9 @@ def solve(model: Model, params: Params) -> Equilibrium:
     return equilibrium
 
 
-def solve_quietly(model: Model, params: Params, *, quick: bool = False) -> tuple[Equilibrium, dict[str, Array]]:
+def solve_quietly(
+    model: Model, params: Params, *, quick: bool = False
+) -> tuple[Equilibrium, dict[str, Array]]:
     """The equilibrium and the model's cautions, for callers that word their own warnings."""
     require_float64()
     system = system_of(model)

@@ -4,7 +4,6 @@ The search walks away from the present value in both directions until the outcom
 finds the nearest solution, passes over flat stretches such as corners, and can say how far the outcome got.
 """
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -16,7 +15,7 @@ from gge.errors import InputError, require_known, warn
 from gge.model import Model
 from gge.solver.status import Status, status_names
 from gge.system import system_of
-from gge.table import Params, Table
+from gge.table import Params, Table, put_rows, take_rows
 
 #: Strides, in the log or logit of an instrument with a bounded range; else in multiples of its size.
 _FIRST_STRIDE, _LONGEST_STRIDE, _SHORTEST_STRIDE = 0.05, 0.5, 1e-3
@@ -29,7 +28,9 @@ _MOST_RANGES_SHOWN = 8
 class _Walk:
     """Two walkers for each economy: one down, one up."""
 
-    def __init__(self, model: Model, start: Equilibrium, instrument: str, outcome: str, level: np.ndarray) -> None:
+    def __init__(
+        self, model: Model, start: Equilibrium, instrument: str, outcome: str, level: np.ndarray
+    ) -> None:
         self.model, self.instrument, self.outcome = model, instrument, outcome
         self.allowed = model.parameters[instrument].allowed
         self.bounded = np.isfinite([self.allowed.low, self.allowed.high]).any()
@@ -61,13 +62,15 @@ class _Walk:
             size = 1.0 if self.bounded else np.maximum(np.abs(self.u[lanes]), 1.0)
             u = self.u[lanes] + direction[lanes] * stride[lanes] * size
             params, miss = self.at(u, lanes)
-            self.seen[:, lanes] = [f(s[lanes], miss + self.level[lanes]) for f, s in zip((np.fmin, np.fmax), self.seen, strict=True)]
+            self.seen[:, lanes] = [
+                f(s[lanes], miss + self.level[lanes])
+                for f, s in zip((np.fmin, np.fmax), self.seen, strict=True)
+            ]
             crossing = (miss * self.miss[lanes] < 0) | self.met(miss, lanes)
             self.beyond[lanes[crossing]] = u[crossing]
             on = np.isfinite(miss) & ~crossing
             self.u[lanes[on]], self.miss[lanes[on]] = u[on], miss[on]
-            for whole, part in zip(jax.tree.leaves(self.params), jax.tree.leaves(params), strict=True):
-                whole[lanes[on]] = np.asarray(part)[on]
+            put_rows(self.params, lanes[on], take_rows(params, on))
             stride[lanes] = np.where(on, np.minimum(1.5 * stride[lanes], _LONGEST_STRIDE), stride[lanes] / 4)
 
 
@@ -78,7 +81,9 @@ def target(economies: Economies, instrument: str, outcome: str, level: float | n
     require_known([instrument], system.parameters, "parameter")
     require_known([outcome], system.outcome_names, "outcome")
     if instrument in system.idle:
-        raise InputError(f"{instrument} has no effect in {model!r}. Choose another instrument or other options.")
+        raise InputError(
+            f"{instrument} has no effect in {model!r}. Choose another instrument or other options."
+        )
     levels = Table({"level": np.nan}, labels, model.label).replace(level=level).columns["level"]
     if not np.isfinite(levels).all():
         raise InputError("The level must be a finite number for every economy.")
@@ -104,7 +109,9 @@ def target(economies: Economies, instrument: str, outcome: str, level: float | n
     warn(*about_failures(labels, np.where(start.converged, status, 0)))
     for row in np.flatnonzero(status == Status.UNREACHABLE)[:_MOST_RANGES_SHOWN]:
         seen = walk.seen[:, walk.economy == row]
-        warn(f"{labels[row]}: over the values of {instrument} tried, {outcome} ran from {seen.min():.4g} to {seen.max():.4g}.")
+        warn(
+            f"{labels[row]}: over the values of {instrument} tried, {outcome} ran from {seen.min():.4g} to {seen.max():.4g}."
+        )
     value = np.where(reached, params.columns[instrument], np.nan)
     end, cautions = solve_quietly(model, params.replace(**{instrument: value}))
     warn(*about_rows(labels, cautions))

@@ -42,7 +42,10 @@ class Transition(ShownAsFrame):
 
     def to_frame(self) -> pd.DataFrame:
         dates = self.status.shape[1]
-        head = {self.period.label: np.repeat(self.labels, dates), "date": np.tile(range(dates), len(self.labels))}
+        head = {
+            self.period.label: np.repeat(self.labels, dates),
+            "date": np.tile(range(dates), len(self.labels)),
+        }
         outcomes = {name: np.ravel(self.outcomes[name]) for name in system_of(self.period).outcome_names}
         return pd.DataFrame(head | {"status": status_names(self.status).ravel()} | outcomes)
 
@@ -80,7 +83,9 @@ def transition(economies: Economies, initial: Named, periods: int) -> Transition
 
     def one_date(carried: tuple[Point, Array], _: Any) -> tuple[tuple[Point, Array], Any]:
         now = solve_quietly(period, Params(after | carried[0], labels, model.label))[0]
-        status = backend((carried, now.status)).where(carried[1] == 0, now.status, carried[1]).astype(np.int32)
+        status = (
+            backend((carried, now.status)).where(carried[1] == 0, now.status, carried[1]).astype(np.int32)
+        )
         return (_next_states(now), status), (now.outcomes, status)
 
     carried = ({name: first[name] for name in states}, before.status.astype(np.int32))

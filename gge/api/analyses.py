@@ -15,7 +15,7 @@ from gge.analysis import target as targeting
 from gge.analysis import transition as transitions
 from gge.analysis.economies import Names
 from gge.api.fitting import Given, economies_from, note_bundled_errors
-from gge.model import Model, Named, chosen_options
+from gge.model import Model, Named
 
 
 def sensitivity(
@@ -63,10 +63,6 @@ def ags_matrix(model: Model, data: Given = None, **calibration: Any) -> pd.DataF
     return inference.ags_matrix(economies)
 
 
-def for_decomposing(model: Model) -> Model:
-    return model.with_options(**{**model.decompose_options, **chosen_options(model)})
-
-
 def decompose(
     model: Model,
     data: Given = None,
@@ -88,7 +84,7 @@ def decompose(
     `shapley`, each factor's order-independent share of the variance. `se` adds standard errors. `Technology`
     is frozen here, as in its paper, unless it was built with technology="chosen".
     """
-    economies = economies_from(for_decomposing(model), data, set, calibration)
+    economies = economies_from(decomposing.for_decomposing(model), data, set, calibration)
     if se is not None:
         note_bundled_errors(economies)
     plan = decomposing.plan_for(economies, base, factors, experiments, shapley)

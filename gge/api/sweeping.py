@@ -66,13 +66,19 @@ def _job(
     require_known(design.names, fields, "parameter" if recalibrate else "parameter (data need --recalibrate)")
     for name, ends in zip(design.names, design.box.T, strict=True):
         if not fields[name].allowed.contains(ends).all():
-            raise InputError(f"{name} would run from {ends[0]:g} to {ends[1]:g}, but must be in {fields[name].allowed}.")
+            raise InputError(
+                f"{name} would run from {ends[0]:g} to {ends[1]:g}, but must be in {fields[name].allowed}."
+            )
         if not recalibrate and name in system.idle:
-            raise InputError(f"{name} has no effect in {model!r}. Vary another parameter, or change the options.")
+            raise InputError(
+                f"{name} has no effect in {model!r}. Vary another parameter, or change the options."
+            )
     if not recalibrate and (both := [name for name in design.names if name in (changes or {})]):
         raise InputError(f"{listing(both)} cannot be both set and varied. Choose one.")
     if chunk_size is not None and not 1 <= chunk_size <= run.MOST_ROWS_IN_MEMORY:
-        raise InputError(f"The chunk size is {chunk_size}. It must be in [1, {run.MOST_ROWS_IN_MEMORY:,}] rows.")
+        raise InputError(
+            f"The chunk size is {chunk_size}. It must be in [1, {run.MOST_ROWS_IN_MEMORY:,}] rows."
+        )
     if not isinstance(data, Fit | Table):
         data = read_data(model, data, targets=calibration.get("targets"))
     count = len(only_rows(data.params if isinstance(data, Fit) else data, calibration.get("only")))
@@ -84,7 +90,9 @@ def _job(
     if recalibrate:
         input_names(economies, design.names)
     of = pick(of, result_names(economies) if recalibrate else system.outcome_names, "outcome")
-    rows = chunk_size or run.default_chunk_rows(model, 1 + len(design.names) + results, recalibrate or derivatives)
+    rows = chunk_size or run.default_chunk_rows(
+        model, 1 + len(design.names) + results, recalibrate or derivatives
+    )
     chunk_draws = min(max(rows // count, 1), design.draws * copies)
     return Job(economies, design, tuple(of), recalibrate, derivatives, device, chunk_draws)
 
@@ -118,7 +126,9 @@ def sweep(
     starts a local Dask cluster; `scheduler` or `client` uses an existing one.
     """
     if bool(vary) + bool(grid) + (points is not None) != 1:
-        raise InputError("Give exactly one design: ranges (--vary v=0.6:1.4 --draws N), a grid, or a table of points.")
+        raise InputError(
+            "Give exactly one design: ranges (--vary v=0.6:1.4 --draws N), a grid, or a table of points."
+        )
     if draws is not None and not vary:
         raise InputError("A grid or a table fixes the number of points. Leave out the draws.")
     design: Design = (
@@ -133,8 +143,17 @@ def sweep(
         local_devices(device)
     with showing.shown(progress):
         job = _job(
-            model, data, design, of, set, calibration,
-            recalibrate=recalibrate, derivatives=derivatives, device=device, chunk_size=chunk_size, on_disk=out is not None,
+            model,
+            data,
+            design,
+            of,
+            set,
+            calibration,
+            recalibrate=recalibrate,
+            derivatives=derivatives,
+            device=device,
+            chunk_size=chunk_size,
+            on_disk=out is not None,
         )
         with connected(workers, scheduler, client) as cluster:
             return run.run(job, None if out is None else Path(out).expanduser(), cluster)

@@ -9,17 +9,35 @@ from typer import Argument, Option
 
 import gge
 from gge.cli import parsing
-from gge.cli.shared import CALIBRATED, CHANGED, DATA, ECONOMIES, FORMAT, MODEL, OUTPUT, Call, Repeated, command
+from gge.cli.shared import (
+    CALIBRATED,
+    CHANGED,
+    DATA,
+    ECONOMIES,
+    FORMAT,
+    MODEL,
+    OUTPUT,
+    Call,
+    Repeated,
+    command,
+)
 from gge.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 Of = Annotated[Repeated, Option(metavar="NAME", help="The outcomes to report.")]
-Recalibrate = Annotated[bool, Option("--recalibrate", help="Calibrate again as data or assumed parameters move.")]
-Vary = Annotated[Repeated, Option(metavar="NAME=LOW:HIGH", help="A range; in a sweep also a grid, LOW:HIGH:COUNT or A,B,C.")]
+Recalibrate = Annotated[
+    bool, Option("--recalibrate", help="Calibrate again as data or assumed parameters move.")
+]
+Vary = Annotated[
+    Repeated,
+    Option(metavar="NAME=LOW:HIGH", help="A range; in a sweep also a grid, LOW:HIGH:COUNT or A,B,C."),
+]
 Seed = Annotated[int, Option(metavar="S", help="Of the random draws.")]
 Redraws = Annotated[int, Option(metavar="N", help="Of the bootstrap.")]
-Folder = Annotated[Path | None, Option("--out", metavar="DIR", help="Write an HTML page, PDF figures and LaTeX tables.")]
+Folder = Annotated[
+    Path | None, Option("--out", metavar="DIR", help="Write an HTML page, PDF figures and LaTeX tables.")
+]
 
 
 def _print_version(asked: bool) -> None:
@@ -29,7 +47,11 @@ def _print_version(asked: bool) -> None:
 
 
 @app.callback()
-def _(version: Annotated[bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version.")] = False) -> None:
+def _(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
     """Differentiable general-equilibrium models of gender gaps in pay and time use.
 
     Exit codes: 0; 2 for bad input; 3 if a row did not converge (the other rows are still written).
@@ -40,7 +62,9 @@ def _(version: Annotated[bool, Option("--version", callback=_print_version, is_e
 def models(
     call: Call,
     model: Annotated[str | None, Argument(help="A model's name, or file.py:Class.")] = None,
-    option: Annotated[Repeated, Option(metavar="NAME=VALUE", help="A structural option of the model.")] = None,
+    option: Annotated[
+        Repeated, Option(metavar="NAME=VALUE", help="A structural option of the model.")
+    ] = None,
 ) -> None:
     """List the models, or one model's options, parameters, data columns and outcomes."""
     from gge.cli import catalogue, printing
@@ -66,7 +90,9 @@ def data(call: Call) -> None:
 def calibrate(
     call: Call,
     seed: Seed = 0,
-    moments: Annotated[bool, Option("--moments", help="Show each target beside the model's value instead.")] = False,
+    moments: Annotated[
+        bool, Option("--moments", help="Show each target beside the model's value instead.")
+    ] = False,
 ) -> None:
     """Fit the model to every row of the data."""
     fit = call.analyse(gge.calibrate, seed=seed)
@@ -86,11 +112,15 @@ def solve(call: Call) -> None:
 def sensitivity(
     call: Call,
     of: Of = None,
-    wrt: Annotated[Repeated, Option(metavar="NAME", help="The parameters, or with --recalibrate the data, that move.")] = None,
+    wrt: Annotated[
+        Repeated, Option(metavar="NAME", help="The parameters, or with --recalibrate the data, that move.")
+    ] = None,
     recalibrate: Recalibrate = False,
 ) -> None:
     """Exact derivatives and elasticities, by default of everything to everything."""
-    call.emit(call.analyse(gge.sensitivity, of=parsing.names(of), wrt=parsing.names(wrt), recalibrate=recalibrate))
+    call.emit(
+        call.analyse(gge.sensitivity, of=parsing.names(of), wrt=parsing.names(wrt), recalibrate=recalibrate)
+    )
 
 
 @command(app, *CHANGED, *OUTPUT)
@@ -103,7 +133,9 @@ def inference(
     level: Annotated[float, Option(help="Of the intervals.")] = 0.95,
 ) -> None:
     """Standard errors of calibrated parameters and counterfactuals, from the data's NAME_se columns."""
-    call.emit(call.analyse(gge.standard_errors, of=parsing.names(of), se=se, draws=draws, seed=seed, level=level))
+    call.emit(
+        call.analyse(gge.standard_errors, of=parsing.names(of), se=se, draws=draws, seed=seed, level=level)
+    )
 
 
 @command(app, *CALIBRATED, *OUTPUT)
@@ -115,11 +147,17 @@ def ags(call: Call) -> None:
 @command(app, *ECONOMIES, *OUTPUT)
 def decompose(
     call: Call,
-    base: Annotated[str | None, Option(metavar="LABEL", help="The economy whose parameters all others take.")] = None,
+    base: Annotated[
+        str | None, Option(metavar="LABEL", help="The economy whose parameters all others take.")
+    ] = None,
     of: Of = None,
     shapley: Annotated[bool, Option("--shapley", help="Order-independent shares of the variance.")] = False,
-    experiment: Annotated[Repeated, Option(metavar="A+B", help="The factors that differ; default: the model's list.")] = None,
-    se: Annotated[str | None, Option(metavar="METHOD", help="Add standard errors: delta or bootstrap.")] = None,
+    experiment: Annotated[
+        Repeated, Option(metavar="A+B", help="The factors that differ; default: the model's list.")
+    ] = None,
+    se: Annotated[
+        str | None, Option(metavar="METHOD", help="Add standard errors: delta or bootstrap.")
+    ] = None,
     draws: Redraws = 1000,
     seed: Seed = 0,
 ) -> None:
@@ -136,13 +174,20 @@ def target(
 ) -> None:
     """The value of an instrument that brings an outcome to a given level."""
     ((name, level),) = parsing.pairs([outcome], "--outcome", "NAME=LEVEL").items()
-    call.emit(call.analyse(gge.target, instrument=instrument, outcome=name, level=parsing.number(level, "--outcome")), across=True)
+    call.emit(
+        call.analyse(
+            gge.target, instrument=instrument, outcome=name, level=parsing.number(level, "--outcome")
+        ),
+        across=True,
+    )
 
 
 @command(app, *ECONOMIES, *OUTPUT)
 def transition(
     call: Call,
-    initial: Annotated[Repeated, Option(metavar="STATE=VALUE", help="Start here, not in the steady state.")] = None,
+    initial: Annotated[
+        Repeated, Option(metavar="STATE=VALUE", help="Start here, not in the steady state.")
+    ] = None,
     periods: Annotated[int, Option(metavar="N", help="How many dates.")] = 12,
 ) -> None:
     """The path after the surprise reform --set, or from other --initial states."""
@@ -156,10 +201,14 @@ def sweep(
     draws: Annotated[int | None, Option(metavar="N", help="Sobol points in the ranges.")] = None,
     seed: Seed = 0,
     points: Annotated[str | None, Option(metavar="FILE", help="Your own table of points.")] = None,
-    folder: Annotated[Path | None, Option("--out", metavar="DIR", help="Where the rows go. The same command resumes.")] = None,
+    folder: Annotated[
+        Path | None, Option("--out", metavar="DIR", help="Where the rows go. The same command resumes.")
+    ] = None,
     of: Of = None,
     recalibrate: Recalibrate = False,
-    derivatives: Annotated[bool, Option("--derivatives", help="Add those of each outcome to each varied name.")] = False,
+    derivatives: Annotated[
+        bool, Option("--derivatives", help="Add those of each outcome to each varied name.")
+    ] = False,
     device: Annotated[str | None, Option(metavar="cpu|gpu", help="Default: a GPU if there is one.")] = None,
     chunk_size: Annotated[int | None, Option(metavar="ROWS", help="Rows in a file.")] = None,
     workers: Annotated[int | None, Option(metavar="N", help="Start a local Dask cluster.")] = None,
@@ -170,8 +219,21 @@ def sweep(
 
     offer_all_cores()
     ranges, grid = parsing.design(vary)
-    what = {"vary": ranges, "grid": grid, "points": points, "draws": draws, "seed": seed, "of": parsing.names(of)}
-    where = {"out": folder, "device": device, "chunk_size": chunk_size, "workers": workers, "scheduler": scheduler}
+    what = {
+        "vary": ranges,
+        "grid": grid,
+        "points": points,
+        "draws": draws,
+        "seed": seed,
+        "of": parsing.names(of),
+    }
+    where = {
+        "out": folder,
+        "device": device,
+        "chunk_size": chunk_size,
+        "workers": workers,
+        "scheduler": scheduler,
+    }
     done = call.analyse(gge.sweep, **what, **where, recalibrate=recalibrate, derivatives=derivatives)
     if folder is None:
         call.emit(done)
@@ -191,7 +253,16 @@ def sobol(
     ranges, grid = parsing.design(vary)
     if grid:
         raise InputError("Sobol indices need ranges, not grids. Write --vary NAME=LOW:HIGH.")
-    call.emit(call.analyse(gge.sobol_indices, vary=ranges, draws=draws, seed=seed, of=parsing.names(of), recalibrate=recalibrate))
+    call.emit(
+        call.analyse(
+            gge.sobol_indices,
+            vary=ranges,
+            draws=draws,
+            seed=seed,
+            of=parsing.names(of),
+            recalibrate=recalibrate,
+        )
+    )
 
 
 @command(app)
@@ -226,7 +297,10 @@ def replicate(
 
 
 @command(app, *CHANGED)
-def report(call: Call, folder: Annotated[Path, Option("--out", metavar="DIR", help="Where the page, figures and tables go.")]) -> None:
+def report(
+    call: Call,
+    folder: Annotated[Path, Option("--out", metavar="DIR", help="Where the page, figures and tables go.")],
+) -> None:
     """One HTML page on your data, with its figures as PDF and its tables as LaTeX."""
     print(f"Wrote {call.analyse(gge.write_report, out=folder)}", file=sys.stderr)
 

@@ -62,5 +62,7 @@ def design(texts: Sequence[str] | None) -> tuple[dict[str, Any], dict[str, Any]]
         elif len(parts) == 3 and parts[2].is_integer() and 1 <= parts[2] <= _MOST_GRID_VALUES:
             grid[name] = np.linspace(parts[0], parts[1], int(parts[2]))
         else:
-            raise InputError(f"--vary {name}={text}: write LOW:HIGH, or LOW:HIGH:COUNT with a whole COUNT in [1, {_MOST_GRID_VALUES:,}].")
+            raise InputError(
+                f"--vary {name}={text}: write LOW:HIGH, or LOW:HIGH:COUNT with a whole COUNT in [1, {_MOST_GRID_VALUES:,}]."
+            )
     return ranges, grid

@@ -27,12 +27,15 @@ def _width() -> int:
     return shutil.get_terminal_size().columns if sys.stdout.isatty() else 10**6
 
 
-def table_lines(frame: pd.DataFrame) -> Iterator[str]:
+def table_lines(frame: pd.DataFrame, decimals: int | None = None) -> Iterator[str]:
     """Aligned columns, never cut short: those that do not fit the terminal continue below."""
     columns = []
     for i, name in enumerate(frame.columns):
-        cells = [str(name), *map(format_cell, frame.iloc[:, i].tolist())]
-        cells = ["".join(c if c.isprintable() else " " for c in cell) if not cell.isprintable() else cell for cell in cells]
+        cells = [str(name), *(format_cell(c, decimals) for c in frame.iloc[:, i].tolist())]
+        cells = [
+            "".join(c if c.isprintable() else " " for c in cell) if not cell.isprintable() else cell
+            for cell in cells
+        ]
         size = max(map(cell_len, cells))
         right = is_numeric(frame.iloc[:, i])
         padded = [" " * (size - cell_len(c)) + c if right else c + " " * (size - cell_len(c)) for c in cells]
@@ -40,7 +43,9 @@ def table_lines(frame: pd.DataFrame) -> Iterator[str]:
     panels = [[columns[0]]]
     for column in columns[1:]:
         used = sum(len(shown[1]) + len(_GAP) for shown in panels[-1])
-        is_prose = column is columns[-1] and len(column[1]) > 40  # better wrapped by the terminal than set apart
+        is_prose = (
+            column is columns[-1] and len(column[1]) > 40
+        )  # better wrapped by the terminal than set apart
         if len(panels[-1]) > 1 and used + len(column[1]) > _width() and not is_prose:
             panels.append([columns[0]])
         panels[-1].append(column)
@@ -62,9 +67,11 @@ def print_exhibits(exhibits: Iterable[Exhibit], format: str) -> None:
     tables = [exhibit for exhibit in exhibits if isinstance(exhibit, TableExhibit)]
     if format != "table":
         frames = [table.frame.assign(table=table.name)[["table", *table.frame.columns]] for table in tables]
-        print_result(pd.concat([frame.astype(object) for frame in frames if len(frame)], ignore_index=True), format)
+        print_result(
+            pd.concat([frame.astype(object) for frame in frames if len(frame)], ignore_index=True), format
+        )
         return
     for table in tables:
-        body = list(table_lines(table.frame)) if len(table.frame) else []
+        body = list(table_lines(table.for_reading(), table.decimals)) if len(table.frame) else []
         notes = [textwrap.fill(note, min(_width(), 110)) for note in table.notes]
         _say("\n".join([table.title, *body, *notes, "", ""]))

@@ -17,14 +17,14 @@ def escape(text: object) -> str:
     return str(text).translate(_ESCAPES).replace("--", "-{}-")
 
 
-def _number(cell: object) -> str:
-    mantissa, _, exponent = format_cell(cell).partition("e")
+def _number(cell: float, decimals: int | None) -> str:
+    mantissa, _, exponent = format_cell(cell, decimals).partition("e")
     if "inf" in mantissa:
         return f"${mantissa.replace('inf', chr(92) + 'infty')}$"
     return f"${mantissa} \\times 10^{{{int(exponent)}}}$" if exponent else f"${mantissa}$" if mantissa else ""
 
 
-def to_latex(frame: pd.DataFrame) -> str:
+def to_latex(frame: pd.DataFrame, decimals: int | None = None) -> str:
     """A `tabular` for \\input, so that the paper supplies the float and the caption."""
     numeric = [is_numeric(frame.iloc[:, i]) for i in range(frame.shape[1])]
 
@@ -32,7 +32,12 @@ def to_latex(frame: pd.DataFrame) -> str:
         return " & ".join(cells) + r" \\"
 
     body = [
-        line([_number(cell) if isinstance(cell, float) else escape(format_cell(cell)) for cell in row])
+        line(
+            [
+                _number(cell, decimals) if isinstance(cell, float) else escape(format_cell(cell))
+                for cell in row
+            ]
+        )
         for row in frame.itertuples(index=False)
     ]
     alignment = "".join("r" if is_number else "l" for is_number in numeric)

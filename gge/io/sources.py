@@ -31,7 +31,9 @@ class Grid:
     delimiter: str | None = None
 
 
-def grids_of(source: Source, count_known: Callable[[list[list[Any]]], int], encoding: str | None) -> list[Grid]:
+def grids_of(
+    source: Source, count_known: Callable[[list[list[Any]]], int], encoding: str | None
+) -> list[Grid]:
     """One grid, or one for each sheet of a workbook."""
     if isinstance(source, pd.DataFrame):
         return [_from_frame(source, "the DataFrame")]

@@ -16,7 +16,9 @@ T = TypeVar("T")
 Conditions = Callable[[jax.Array, Any], jax.Array]
 
 
-def linearise(f: Callable[[jax.Array], jax.Array], x: jax.Array, bounds: Bounds | None) -> tuple[jax.Array, jax.Array]:
+def linearise(
+    f: Callable[[jax.Array], jax.Array], x: jax.Array, bounds: Bounds | None
+) -> tuple[jax.Array, jax.Array]:
     """f(x) and its Jacobian, in which "stay at the bound" takes the place of a condition that is slack."""
     value, jacobian = value_and_jacobian(f, x)
     if bounds is None:

@@ -27,8 +27,12 @@ def one_at_a_time(f: Callable[..., Any]) -> Callable[..., Any]:
 
     @single.def_vmap
     def _(size: int, batched: list[bool], *args: Any) -> tuple[Any, Any]:
-        args = tuple(a if b else jnp.broadcast_to(a, (size, *a.shape)) for a, b in zip(args, batched, strict=True))
-        results = jax.lax.platform_dependent(*args, cpu=lambda *a: jax.lax.map(lambda one: single(*one), a), default=jax.vmap(f))
+        args = tuple(
+            a if b else jnp.broadcast_to(a, (size, *a.shape)) for a, b in zip(args, batched, strict=True)
+        )
+        results = jax.lax.platform_dependent(
+            *args, cpu=lambda *a: jax.lax.map(lambda one: single(*one), a), default=jax.vmap(f)
+        )
         return results, jax.tree.map(lambda _: True, results)
 
     return lambda *args: single(*jax.lax.stop_gradient(args))
@@ -50,7 +54,10 @@ def differentiable_solve(matrix: jax.Array, b: jax.Array) -> jax.Array:
         return x + a_inverse @ (b - a @ x)
 
     return jax.lax.custom_linear_solve(
-        lambda x: matrix @ x, b, lambda _, b: refined(known, inverse, b), lambda _, b: refined(known.T, inverse.T, b)
+        lambda x: matrix @ x,
+        b,
+        lambda _, b: refined(known, inverse, b),
+        lambda _, b: refined(known.T, inverse.T, b),
     )
 
 

@@ -54,14 +54,20 @@ def connected(workers: int | None, scheduler: str | None, client: Any) -> Iterat
                 memory_limit=None,
                 silence_logs=logging.CRITICAL,
             )
-            client = stack.enter_context(distributed.Client(stack.enter_context(cluster), set_as_default=False))
+            client = stack.enter_context(
+                distributed.Client(stack.enter_context(cluster), set_as_default=False)
+            )
         elif scheduler is not None:
             try:
-                client = stack.enter_context(_distributed().Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False))
+                client = stack.enter_context(
+                    _distributed().Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+                )
             except (OSError, ValueError) as error:
                 if isinstance(error, InputError):
                     raise
-                raise InputError(f"No Dask scheduler answers at {scheduler}. Check the address, as tcp://HOST:PORT.") from None
+                raise InputError(
+                    f"No Dask scheduler answers at {scheduler}. Check the address, as tcp://HOST:PORT."
+                ) from None
         yield client
 
 
@@ -71,13 +77,22 @@ def _packed(job: Job) -> bytes:
 
     installed = (sysconfig.get_path("purelib"), sysconfig.get_path("platlib"))
     homes = [sys.modules.get(cls.__module__) for cls in type(job.economies.model).__mro__[:-1]]
-    files = [getattr(module, "__file__", None) or "" for module in homes if module and module.__name__.split(".")[0] != "gge"]
+    files = [
+        getattr(module, "__file__", None) or ""
+        for module in homes
+        if module and module.__name__.split(".")[0] != "gge"
+    ]
     folders = {Path(file).parent for file in files if file and not file.startswith(installed)}
-    theirs = [
-        module
-        for name, module in list(sys.modules.items())
-        if module.__name__ == name != "__main__" and Path(vars(module).get("__file__") or "").parent in folders
-    ] if folders else []
+    theirs = (
+        [
+            module
+            for name, module in list(sys.modules.items())
+            if module.__name__ == name != "__main__"
+            and Path(vars(module).get("__file__") or "").parent in folders
+        ]
+        if folders
+        else []
+    )
     for module in theirs:
         cloudpickle.register_pickle_by_value(module)
     try:

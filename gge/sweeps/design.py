@@ -66,9 +66,13 @@ class Sobol:
     def record(self) -> dict[str, Any]:
         ranges = dict(zip(self.names, self.box.T.tolist(), strict=True))
         # The digest tells if another SciPy would scramble differently.
-        return {"kind": "sobol", "names": self.names, "ranges": ranges, "draws": self.draws, "seed": self.seed} | {
-            "digest": _digest(np.hstack(self.tables()))
-        }
+        return {
+            "kind": "sobol",
+            "names": self.names,
+            "ranges": ranges,
+            "draws": self.draws,
+            "seed": self.seed,
+        } | {"digest": _digest(np.hstack(self.tables()))}
 
 
 def _xor_span(first: np.ndarray, bits: Sequence[np.ndarray]) -> np.ndarray:
@@ -98,7 +102,13 @@ class Grid:
 
     def record(self) -> dict[str, Any]:
         axes = {k: [v.min(), v.max(), len(v)] for k, v in zip(self.names, self.values, strict=True)}
-        return {"kind": "grid", "names": self.names, "axes": axes, "draws": self.draws, "digest": _digest(np.hstack(self.values))}
+        return {
+            "kind": "grid",
+            "names": self.names,
+            "axes": axes,
+            "draws": self.draws,
+            "digest": _digest(np.hstack(self.values)),
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +139,9 @@ def _digest(values: np.ndarray) -> str:
 
 def sobol_design(vary: Mapping[str, Any], draws: int | None, seed: int) -> Sobol:
     if draws is None or draws != int(draws) or draws < 1 or seed < 0:
-        raise InputError("Ranges need a whole number of draws in [1, inf), such as --draws 1024, and a seed in [0, inf).")
+        raise InputError(
+            "Ranges need a whole number of draws in [1, inf), such as --draws 1024, and a seed in [0, inf)."
+        )
     ends = {name: _numbers(name, pair) for name, pair in vary.items()}
     if wrong := [name for name, pair in ends.items() if len(pair) != 2 or not pair[0] < pair[1]]:
         raise InputError(f"The range of {listing(wrong)} must be a low and a higher value, as in v=0.6:1.4.")

@@ -23,4 +23,6 @@ def local_devices(device: str | None) -> tuple[Any, ...]:
     try:
         return tuple(jax.local_devices(backend=device))
     except RuntimeError:
-        raise InputError('JAX finds no GPU. Install with the cuda extra (pip install ".[cuda]"), or use the CPU.') from None
+        raise InputError(
+            'JAX finds no GPU. Install with the cuda extra (pip install ".[cuda]"), or use the CPU.'
+        ) from None

@@ -21,7 +21,7 @@ from gge.sweeps.devices import local_devices
 from gge.sweeps.kernel import Economy, Shape, compiled_kernel
 from gge.sweeps.predictor import Predictor
 from gge.system import system_of
-from gge.table import Params
+from gge.table import Params, put_rows
 
 _compiling = threading.Lock()
 
@@ -66,7 +66,9 @@ class Job:
 
     @property
     def result_columns(self) -> list[str]:
-        slopes = [f"d_{of}_d_{wrt}" for of in self.of for wrt in self.design.names] if self.derivatives else []
+        slopes = (
+            [f"d_{of}_d_{wrt}" for of in self.of for wrt in self.design.names] if self.derivatives else []
+        )
         return [*self.of, *slopes]
 
     def table(self, chunk: int) -> tuple[pa.Table, Tally]:
@@ -84,7 +86,12 @@ class Job:
         columns["status"] = _coded(solved.status.astype(np.int8, copy=False), STATUS_NAMES)
         columns |= zip(self.result_columns, solved.columns, strict=True)
         counts = {STATUS_NAMES[code]: int(n) for code, n in enumerate(np.bincount(solved.status)) if n}
-        schema = pa.schema([pa.field(k, getattr(v, "type", None) or pa.from_numpy_dtype(v.dtype), False) for k, v in columns.items()])
+        schema = pa.schema(
+            [
+                pa.field(k, getattr(v, "type", None) or pa.from_numpy_dtype(v.dtype), False)
+                for k, v in columns.items()
+            ]
+        )
         return pa.table(columns, schema), Tally(counts, dict(+solved.cautions))
 
     def solve(self, points: np.ndarray) -> Solved:
@@ -98,8 +105,7 @@ class Job:
         if len(hard := np.flatnonzero(solved.status)):
             again = self._carefully(points, hard)
             columns = [np.require(column, requirements="W") for column in (solved.status, *solved.columns)]
-            for whole, part in zip(columns, (again.status, *again.columns), strict=True):
-                whole[hard] = part
+            put_rows(columns, hard, [again.status, *again.columns])
             return Solved(columns[0], columns[1:], solved.cautions + again.cautions)
         return solved
 
@@ -107,11 +113,15 @@ class Job:
         """These rows exactly as `gge.solve` would: from the calibrated point, with continuation if need be."""
         draw, economy = np.divmod(rows, len(self.economies.labels))
         model, names = self.economies.model, self.design.names
-        params: Params = self.economies.params.take(economy).replace(**dict(zip(names, points[:, draw], strict=True)))
+        params: Params = self.economies.params.take(economy).replace(
+            **dict(zip(names, points[:, draw], strict=True))
+        )
         equilibrium, cautions = solve_quietly(model, params)
         columns = list(equilibrium.matrix(self.of).T)
         if self.derivatives:
-            slopes = outcome_slopes(equilibrium, self.of)[..., [list(model.parameters).index(k) for k in names]]
+            slopes = outcome_slopes(equilibrium, self.of)[
+                ..., [list(model.parameters).index(k) for k in names]
+            ]
             columns += list(slopes.reshape(len(rows), -1).T)
         return Solved(np.asarray(equilibrium.status), columns, _counted(cautions))
 
@@ -126,7 +136,9 @@ class Job:
         if self.derivatives:
             slopes = recalibrated_response(economies, equilibrium, self.of, names).slopes.sum(axis=3)
             columns += list(slopes.reshape(len(status), -1).T)
-        return Solved(status, [np.where(status == 0, column, np.nan) for column in columns], _counted(cautions))
+        return Solved(
+            status, [np.where(status == 0, column, np.nan) for column in columns], _counted(cautions)
+        )
 
     def _predicted(self, predictor: Predictor, points: np.ndarray) -> Solved:
         system, devices = system_of(self.economies.model), local_devices(self.device)

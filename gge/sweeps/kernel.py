@@ -75,7 +75,9 @@ def sharded(shape: Shape) -> Any:
 
     split = PartitionSpec("blocks")
     mesh = Mesh(np.array(shape.devices), ("blocks",))
-    return jax.shard_map(on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
+    return jax.shard_map(
+        on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )
 
 
 def compiled_kernel(shape: Shape, economy: Economy, blocks: tuple[int, int, int]) -> Any:

@@ -92,7 +92,10 @@ def learn(system: System, base: Params, design: Design) -> Predictor | None:
     points = design.points(np.random.default_rng(0).integers(design.draws, size=size))
     held_out = np.arange(size) < size // 6
     degree, count = _count_terms(len(points), min(int((~held_out).sum()) // _POINTS_A_TERM, _MOST_TERMS))
-    basis, few = terms(centred(points, design.box), degree), min(_count_terms(len(points), _MOST_INVERSE_TERMS)[1], count)
+    basis, few = (
+        terms(centred(points, design.box), degree),
+        min(_count_terms(len(points), _MOST_INVERSE_TERMS)[1], count),
+    )
     roots, inverses, unsolved = [], [], []
     for economy in range(len(base)):
         params = base.take([economy]).replace(**dict(zip(design.names, points, strict=True)))
@@ -105,14 +108,19 @@ def learn(system: System, base: Params, design: Design) -> Predictor | None:
         inverse = np.nan_to_num(_linearised(system)((found.x, p))[3], posinf=0, neginf=0).reshape(size, -1)
         inverses.append(_least_squares(basis[:few, known], inverse[known]))
         # Try the chord steps on the points that the fit has not seen.
-        u, step = (roots[-1] @ basis[:, held_out]).T, (inverses[-1] @ basis[:few, held_out]).T.reshape(-1, *[system.size] * 2)
+        u, step = (
+            (roots[-1] @ basis[:, held_out]).T,
+            (inverses[-1] @ basis[:few, held_out]).T.reshape(-1, *[system.size] * 2),
+        )
         trial = {name: column[held_out] for name, column in p.items()}
         for _ in range(_MOST_CHORD_STEPS + 1):
             u, gap, norm, _ = _linearised(system)((u, trial))
             unsolved.append(np.mean((norm > TOLERANCE) & (found.status[held_out] == 0)))
             u = u - np.einsum("nij,nj->ni", step, gap)
     if inverses:
-        cost = np.arange(_MOST_CHORD_STEPS + 1) + _COST_OF_A_MISS * np.reshape(unsolved, (len(base), -1)).mean(axis=0)
+        cost = np.arange(_MOST_CHORD_STEPS + 1) + _COST_OF_A_MISS * np.reshape(
+            unsolved, (len(base), -1)
+        ).mean(axis=0)
         if cost.min() < _COST_OF_NEWTON:
             return Predictor(degree, np.array(roots), np.array(inverses), int(cost.argmin()))
     return Predictor(degree, np.array(roots), np.zeros((len(base), 0, 0)), None)

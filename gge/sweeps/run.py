@@ -72,19 +72,28 @@ def refuse_oversized(rows: int, columns: int, on_disk: bool) -> None:
             f"is {MOST_ROWS:,} rows. Use fewer draws or economies."
         )
     if rows > MOST_ROWS_IN_MEMORY and not on_disk:
-        raise InputError(f"{rows:,} rows are too many to keep in memory (at most {MOST_ROWS_IN_MEMORY:,}). Give --out DIR.")
+        raise InputError(
+            f"{rows:,} rows are too many to keep in memory (at most {MOST_ROWS_IN_MEMORY:,}). Give --out DIR."
+        )
 
 
 def default_chunk_rows(model: Model, columns: int, slow: bool) -> int:
     """A fraction of a second's work and some tens of megabytes for a small model."""
     size = system_of(model).size
-    rows = min(block_size(size) * _BLOCKS_A_CHUNK // max(size // 16, 1), 2**22 // columns * (1 + 15 * (jax.default_backend() != "cpu")))
+    rows = min(
+        block_size(size) * _BLOCKS_A_CHUNK // max(size // 16, 1),
+        2**22 // columns * (1 + 15 * (jax.default_backend() != "cpu")),
+    )
     return max(rows // 16 if slow else rows, 8)
 
 
 def _source_digest(model: Model) -> str | None:
     """Editing a user's model makes it another sweep."""
-    files = {getattr(inspect.getmodule(cls), "__file__", None) for cls in type(model).__mro__ if cls.__module__.split(".")[0] not in ("gge", "builtins")}
+    files = {
+        getattr(inspect.getmodule(cls), "__file__", None)
+        for cls in type(model).__mro__
+        if cls.__module__.split(".")[0] not in ("gge", "builtins")
+    }
     texts = sorted(Path(file).read_bytes() for file in files if file and Path(file).is_file())
     return hashlib.sha256(b"".join(texts)).hexdigest()[:16] if texts else None
 
@@ -94,7 +103,10 @@ def _record(job: Job) -> dict[str, Any]:
     economies, model, fit = job.economies, job.economies.model, job.economies.fit
 
     def plain(columns: dict[str, Any]) -> dict[str, list[float | None]]:
-        return {name: [None if v != v else v for v in np.asarray(column).tolist()] for name, column in columns.items()}
+        return {
+            name: [None if v != v else v for v in np.asarray(column).tolist()]
+            for name, column in columns.items()
+        }
 
     calibration = None
     if job.recalibrate and fit is not None:
@@ -133,7 +145,9 @@ def _in_parallel(work: Callable[[int], Any], chunks: Sequence[int], devices: int
             running |= {pool.submit(work, chunk) for chunk in itertools.islice(waiting, len(done))}
 
 
-def _compute(job: Job, chunks: Sequence[int], store: Store | None, client: Any, kept: dict[int, pa.Table]) -> Iterator[Tally]:
+def _compute(
+    job: Job, chunks: Sequence[int], store: Store | None, client: Any, kept: dict[int, pa.Table]
+) -> Iterator[Tally]:
     """Put each chunk into the store, or else into `kept`."""
     if client is not None:
         for chunk, content, tally in chunks_from_workers(client, job, chunks):
@@ -145,7 +159,9 @@ def _compute(job: Job, chunks: Sequence[int], store: Store | None, client: Any, 
         return
 
     def work(chunk: int) -> Tally:
-        with jax.default_device(devices[chunk % len(devices)] if devices[0].platform != "cpu" else devices[0]):
+        with jax.default_device(
+            devices[chunk % len(devices)] if devices[0].platform != "cpu" else devices[0]
+        ):
             table, tally = job.table(chunk)
         if store is None:
             kept[chunk] = table
@@ -161,24 +177,42 @@ def _complete(job: Job, store: Store | None, client: Any) -> Sweep:
     began, count = time.perf_counter(), len(job.economies.labels)
     total, kept = job.design.draws * count, dict[int, pa.Table]()
     if job.chunks > _MOST_CHUNKS:
-        raise InputError(f"That makes {job.chunks:,} files, and the limit is {_MOST_CHUNKS:,}. Use larger chunks.")
+        raise InputError(
+            f"That makes {job.chunks:,} files, and the limit is {_MOST_CHUNKS:,}. Use larger chunks."
+        )
     found = [store.finished(c, len(job.draws_in(c)) * count) if store else None for c in range(job.chunks)]
     todo, tallies = [chunk for chunk, tally in enumerate(found) if tally is None], list(filter(None, found))
     resumed = sum(sum(tally.statuses.values()) for tally in tallies)
     if todo:
         if store is not None:
-            _require_room(store.folder, total - resumed, 1 + len(job.varied_columns) + len(job.result_columns))
+            _require_room(
+                store.folder, total - resumed, 1 + len(job.varied_columns) + len(job.result_columns)
+            )
         job = prepared(job)
         with progress.task("Sweeping", total, resumed) as advance:
             for tally in _compute(job, todo, store, client, kept):
                 tallies.append(tally)
                 advance(sum(tally.statuses.values()))
 
-    counts, cautions = (sum((Counter(part) for part in parts), Counter()) for parts in zip(*tallies, strict=True))
+    counts, cautions = (
+        sum((Counter(part) for part in parts), Counter()) for parts in zip(*tallies, strict=True)
+    )
     warn(*(f"{n:,} of {total:,} rows: {text}." for text, n in cautions.items()))
-    warn(*(Failure(f"{n:,} of {total:,} rows: {name}. {Status[name.upper()].message}") for name, n in counts.items() if name != "converged"))
+    warn(
+        *(
+            Failure(f"{n:,} of {total:,} rows: {name}. {Status[name.upper()].message}")
+            for name, n in counts.items()
+            if name != "converged"
+        )
+    )
     table = None if store else pa.concat_tables([kept[chunk] for chunk in sorted(kept)])
-    return Sweep(dict(counts.most_common()), store.folder if store else None, resumed, time.perf_counter() - began, table)
+    return Sweep(
+        dict(counts.most_common()),
+        store.folder if store else None,
+        resumed,
+        time.perf_counter() - began,
+        table,
+    )
 
 
 def _require_room(folder: Path, rows: int, columns: int) -> None:
@@ -192,11 +226,16 @@ def _require_room(folder: Path, rows: int, columns: int) -> None:
 def run(job: Job, folder: Path | None, client: Any) -> Sweep:
     if folder is None:
         return _complete(job, None, client)
-    store, advice = Store(folder), f"Finished chunks are safe in {folder}; run the same command again to resume."
+    store, advice = (
+        Store(folder),
+        f"Finished chunks are safe in {folder}; run the same command again to resume.",
+    )
     try:
         with store.opened(_record(job), job.chunk_draws) as chunk_draws:
             return _complete(dataclasses.replace(job, chunk_draws=chunk_draws), store, client)
     except KeyboardInterrupt:
         raise KeyboardInterrupt(f"Interrupted. {advice}") from None
     except OSError as error:
-        raise InputError(f"The sweep stopped: {error.strerror or error}. Make room or mend that. {advice}") from None
+        raise InputError(
+            f"The sweep stopped: {error.strerror or error}. Make room or mend that. {advice}"
+        ) from None

@@ -18,7 +18,9 @@ _RESAMPLES = 200
 def saltelli_points(box: Sobol) -> Points:
     """Two independent samples A and B, then A with each parameter in turn taken from B."""
     if box.draws & (box.draws - 1) or box.draws < 8:
-        raise InputError(f"Sobol indices need a power of two draws, at least 8. Try {max(2 ** box.draws.bit_length(), 8)}.")
+        raise InputError(
+            f"Sobol indices need a power of two draws, at least 8. Try {max(2 ** box.draws.bit_length(), 8)}."
+        )
     both = Sobol(box.names * 2, np.tile(box.box, 2), box.draws, box.seed).points(np.arange(box.draws))
     a, b = np.split(both, 2)
     mixed = [np.where(np.arange(len(a))[:, None] == j, b, a) for j in range(len(a))]
@@ -32,7 +34,11 @@ def sobol_indices(job: Job, box: Sobol) -> pd.DataFrame:
     frame = run(dataclasses.replace(job, design=saltelli_points(box)), None, None).to_frame()
     failed = (frame["status"] != "converged").to_numpy().reshape(-1, len(labels)).sum(axis=0)
     if failed.any():
-        warn(Failure("Dropping failed points would bias the indices, so those economies have none. Narrow the ranges."))
+        warn(
+            Failure(
+                "Dropping failed points would bias the indices, so those economies have none. Narrow the ranges."
+            )
+        )
     # [sample, economy and outcome, draw]
     y = frame[list(job.of)].to_numpy().reshape(count + 2, box.draws, -1).swapaxes(1, 2)
     usable = np.isfinite(y).all(axis=(0, 2)) & (np.ptp(y, axis=(0, 2)) > 1e-9 * np.abs(y).max(axis=(0, 2)))
@@ -41,7 +47,9 @@ def sobol_indices(job: Job, box: Sobol) -> pd.DataFrame:
         found = np.full((2, len(usable), count), np.nan)
         if usable.any():
             sample = y[:, usable][..., draws]
-            result = stats.sobol_indices(func={"f_A": sample[0], "f_B": sample[1], "f_AB": sample[2:]}, n=box.draws)
+            result = stats.sobol_indices(
+                func={"f_A": sample[0], "f_B": sample[1], "f_AB": sample[2:]}, n=box.draws
+            )
             found[:, usable] = np.reshape([result.first_order, result.total_order], (2, -1, count))
         return found
 

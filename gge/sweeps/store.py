@@ -28,7 +28,9 @@ def encode(table: pa.Table, tally: Tally, sink: Any) -> None:
     """Doubles barely compress, and trying would cost more than solving, so only the labels are coded."""
     words = [field.name for field in table.schema if pa.types.is_dictionary(field.type)]
     options = {"compression": "none", "write_statistics": ["draw"], "store_schema": False}
-    with pq.ParquetWriter(sink, table.schema, use_dictionary=words, write_batch_size=2**16, **options) as writer:
+    with pq.ParquetWriter(
+        sink, table.schema, use_dictionary=words, write_batch_size=2**16, **options
+    ) as writer:
         writer.write_table(table)
         writer.add_key_value_metadata({"gge": json.dumps(tally._asdict())})
 
@@ -38,14 +40,20 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         manifest = json.loads((folder / MANIFEST).read_bytes())
         version, _, _ = manifest["format_version"], dict(manifest["sweep"]), 1 // int(manifest["chunk_draws"])
     except (OSError, ValueError, KeyError, TypeError, ZeroDivisionError):
-        raise InputError(f"{folder} has no readable {MANIFEST}, so it is not a sweep's folder. Name another.") from None
+        raise InputError(
+            f"{folder} has no readable {MANIFEST}, so it is not a sweep's folder. Name another."
+        ) from None
     if version != FORMAT_VERSION:
-        raise InputError(f"{folder} has format version {version}, and this gge knows {FORMAT_VERSION}. Upgrade gge.")
+        raise InputError(
+            f"{folder} has format version {version}, and this gge knows {FORMAT_VERSION}. Upgrade gge."
+        )
     return manifest
 
 
 def _versions() -> dict[str, str]:
-    return {"gge": __version__} | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "pyarrow")}
+    return {"gge": __version__} | {
+        name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "pyarrow")
+    }
 
 
 def _same(a: Any, b: Any, tolerance: float) -> bool:
@@ -70,11 +78,15 @@ class Store:
         names = [path.name for path in self.folder.iterdir()] if self.folder.exists() else []
         if MANIFEST not in names:
             if others := [name for name in names if name != _LOCK and not name.startswith(".")]:
-                raise InputError(f"{self.folder} holds other files ({listing(others, 3)}). Name a new or empty folder.")
+                raise InputError(
+                    f"{self.folder} holds other files ({listing(others, 3)}). Name a new or empty folder."
+                )
             return None
         manifest = read_manifest(self.folder)
         # Calibrating again on another machine may move the parameters' last digits.
-        if changed := [k for k in sweep if not _same(sweep[k], manifest["sweep"].get(k), 1e-11 * (k == "parameters"))]:
+        if changed := [
+            k for k in sweep if not _same(sweep[k], manifest["sweep"].get(k), 1e-11 * (k == "parameters"))
+        ]:
             raise InputError(
                 f"{self.folder} holds a different sweep (it differs in: {listing(changed)}). To resume it, repeat "
                 f"its command; else name another folder."
@@ -91,7 +103,9 @@ class Store:
         try:
             lock.acquire(blocking=False)
         except filelock.Timeout:
-            raise InputError(f"Another run is writing to {self.folder}. Wait for it, or name another folder.") from None
+            raise InputError(
+                f"Another run is writing to {self.folder}. Wait for it, or name another folder."
+            ) from None
         try:
             manifest = self._stored_manifest(sweep)  # again, now that nobody else can write
             for leftover in self.folder.glob(f".*{PARTIAL_SUFFIX}"):

@@ -17,11 +17,14 @@ from gge.analysis.locate import without_derivatives
 from gge.analysis.messages import about_failures, about_rows
 from gge.declarations import Setup
 from gge.display import ShownAsFrame
-from gge.errors import InputError
+from gge.errors import InputError, listing
 from gge.model import Model, Named
 from gge.solver.precision import require_float64
 from gge.solver.status import Status, status_names
 from gge.table import Anchor, Array, Params, Table, backend, is_traced, take_rows
+
+#: The relative miss from which an untargeted outcome is pointed out.
+_IMPLAUSIBLE = 0.25
 
 
 @jax.tree_util.register_dataclass
@@ -39,6 +42,7 @@ class Fit(ShownAsFrame):
     _inputs: Inputs
     _optimum: Optimum
     _moments: tuple[Array, Array]
+    _untargeted: dict[str, tuple[Array, Array]]
     _cautions: dict[str, Array]
     _problem: Problem = field(metadata={"static": True})
 
@@ -115,7 +119,9 @@ def fit_model(
 def refit(fit: Fit, copies: int, changes: Named) -> Fit:
     """The same calibration for `copies` of the whole table, one after another, with these inputs changed."""
     problem, calibrator = fit._problem, calibrator_of(fit._problem)
-    near, inputs = take_rows((fit._optimum, fit._inputs), np.tile(np.arange(len(fit._optimum.status)), copies))
+    near, inputs = take_rows(
+        (fit._optimum, fit._inputs), np.tile(np.arange(len(fit._optimum.status)), copies)
+    )
     inputs = inputs._replace(values=inputs.values | calibrator.grouped(dict(changes)))
     optimum = calibrator.refit(near, inputs, limits_for("gauss-newton", None, None))
     return assemble(problem, fit.data.take(np.tile(np.arange(len(fit.data)), copies)), inputs, optimum)
@@ -141,7 +147,7 @@ def parameter_slopes(fit: Fit, names: Sequence[str]) -> np.ndarray:
 def assemble(problem: Problem, data: Table, inputs: Inputs, optimum: Optimum) -> Fit:
     calibrator, xp = calibrator_of(problem), backend(optimum)
     summary = calibrator.summary((optimum.theta, optimum.u, without_derivatives(inputs)))
-    best, observed, unknowns, predicted, cautions = ungrouped(summary)
+    best, observed, unknowns, predicted, untargeted, cautions = ungrouped(summary)
     status, steps = (xp.repeat(a, problem.rows) for a in (optimum.status, optimum.steps))
 
     def if_converged(a: Array) -> Array:
@@ -170,6 +176,7 @@ def assemble(problem: Problem, data: Table, inputs: Inputs, optimum: Optimum) ->
         _inputs=inputs,
         _optimum=optimum,
         _moments=(observed, xp.where(solved, predicted, np.nan)),
+        _untargeted=untargeted,
         _cautions=cautions,
         _problem=problem,
     )
@@ -179,7 +186,9 @@ def _diagnoses(fit: Fit) -> dict[str, np.ndarray]:
     """{what is amiss with the parameters: in which rows}."""
     problem, optimum, labels = fit._problem, jax.tree.map(np.asarray, fit._optimum), fit.params.labels
     names = [
-        problem.free[j] if problem.rows == 1 or problem.free[j] in problem.pool else f"{problem.free[j]}@{labels[row]}"
+        problem.free[j]
+        if problem.rows == 1 or problem.free[j] in problem.pool
+        else f"{problem.free[j]}@{labels[row]}"
         for row, j in problem.owners
     ]
     found: dict[str, np.ndarray] = {}
@@ -192,7 +201,19 @@ def _diagnoses(fit: Fit) -> dict[str, np.ndarray]:
     for group, slot in np.argwhere(problem.bounded & (np.abs(optimum.theta) > EDGE)):
         if optimum.status[group] not in (Status.CONVERGED, Status.INVALID_DATA):
             note(f"{names[slot]} went to the edge of its range", group)
-    for group in np.flatnonzero((optimum.status == Status.TARGETS_MISSED) & np.isfinite(optimum.misses).all(1)):
+    for group in np.flatnonzero(
+        (optimum.status == Status.TARGETS_MISSED) & np.isfinite(optimum.misses).all(1)
+    ):
         worst = np.argmax(np.abs(optimum.misses[group])) % len(problem.targets)
         note(f"the largest miss is in {problem.targets[worst]}", group)
-    return {text: where.ravel() for text, where in found.items()}
+    notes = {text: where.ravel() for text, where in found.items()}
+    for name, (observed, predicted) in jax.tree.map(np.asarray, fit._untargeted).items():
+        far = np.asarray(fit.converged) & (
+            np.abs(predicted - observed) > _IMPLAUSIBLE * np.abs(observed) + 1e-9
+        )
+        if far.any():
+            pairs = listing(
+                (f"{a:.3g} against {b:.3g}" for a, b in zip(predicted[far], observed[far], strict=True)), 4
+            )
+            notes[f"{name} is not targeted, and is far from the data: {pairs}"] = far
+    return notes

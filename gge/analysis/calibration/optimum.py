@@ -126,7 +126,7 @@ def differentiable_parameters(problem: Problem, optimum: Optimum, inputs: Inputs
     """
 
     def fitted(inputs: Inputs) -> Point:
-        prepared, theta = problem.over_rows(problem.prepare, inputs), optimum.theta
+        prepared, theta = problem.prepare_group(inputs), optimum.theta
         if problem.overidentified and problem.size:
             y = optimum.misses
             if problem.loss == "l1":  # exactly at +-1 wherever a target is missed

@@ -4,6 +4,7 @@ Rows are fitted one by one, each its own group, unless they share parameters; th
 free parameters of a group are the vector `theta`, in which each range is stretched over the real line.
 """
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -33,6 +34,7 @@ class Prepared(NamedTuple):
     parameters: Point
     observed: jax.Array
     weights: jax.Array
+    is_free: jax.Array  # false where the row holds a free parameter at its value in `parameters`
 
 
 class Trial(NamedTuple):
@@ -61,6 +63,25 @@ class Problem:
     rows: int = 1
     pool: tuple[str, ...] = ()
     held: tuple[tuple[str, int], ...] = ()
+    #: The free parameters and targets before some were fixed or dropped: see `general`.
+    widest: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())
+
+    @property
+    def general(self) -> "Problem":
+        """The problem that the minimiser is compiled for, which many calibrations of one model share.
+
+        There a fixed parameter is held and a dropped target has no weight, which are data and not code.
+        """
+        free, targets = self.widest if self.rows == 1 and not self.held else ((), ())
+        return dataclasses.replace(
+            self,
+            model=self.model.calibrated_as(),
+            free=free or self.free,
+            targets=targets or self.targets,
+            given=frozenset(),
+            weight_rules=(),
+            widest=((), ()),
+        )
 
     @property
     def system(self) -> System:
@@ -109,7 +130,11 @@ class Problem:
         rules = dict(self.weight_rules)
         factors = [rules[name](d) if name in rules else 1.0 for name in self.targets]
         parameters = {name: values[name] for name in self.model.parameters}
-        return Prepared(parameters, jnp.array(observed, float), inputs.weights * jnp.array(factors, float))
+        weights = inputs.weights * jnp.array(factors, float)
+        return Prepared(parameters, jnp.array(observed, float), weights, jnp.ones(len(self.free), bool))
+
+    def prepare_group(self, inputs: Inputs) -> Prepared:
+        return self.over_rows(self.prepare, inputs)._replace(is_free=jnp.asarray(self.slots >= 0))
 
     def start(self, inputs: Inputs, closed_form: bool) -> tuple[jax.Array, jax.Array]:
         """The row's free parameters at the start, stretched; and whether its data are possible."""
@@ -125,11 +150,11 @@ class Problem:
         in_range = {k: c.allowed.contains(values[k]) for k, c in self.model.columns.items() if k in values}
         return jnp.array(own, float), all_hold(in_range) & all_hold(self.model.check_data(d))
 
-    def row_parameters(self, own: jax.Array, is_free: jax.Array, prepared: Prepared) -> Point:
+    def row_parameters(self, own: jax.Array, prepared: Prepared) -> Point:
         p = dict(prepared.parameters)
         for j, name in enumerate(self.free):
             value = self.system.parameters[name].allowed.from_real(own[j])
-            p[name] = jnp.where(is_free[j], value, p[name]) if self.held else value
+            p[name] = jnp.where(prepared.is_free[j], value, p[name])
         return p
 
     def solved_with(self, p: Point) -> Point:
@@ -139,8 +164,18 @@ class Problem:
         outcomes = self.system.outcomes(u, self.solved_with(p))
         return jnp.array([outcomes[name] for name in self.targets], float)
 
+    def untargeted(self, u: jax.Array, p: Point, values: Point) -> dict[str, tuple[jax.Array, jax.Array]]:
+        """(data, model) for the main outcomes that are observed but not aimed at."""
+        observed = {k: v for k, v in values.items() if k not in p} | dict(
+            self.model.moments(Values(values | p))
+        )
+        outcomes = self.system.outcomes(u, self.solved_with(p))
+        main = [k for k in (*self.model.calibration.targets, *self.model.headline) if k in outcomes]
+        return {k: (observed[k], outcomes[k]) for k in main if k in observed and k not in self.targets}
+
     def row_misses(self, u: jax.Array, p: Point, prepared: Prepared) -> jax.Array:
-        return self.distance(self.predicted(u, p), prepared.observed)
+        predicted = jnp.where(prepared.weights > 0, self.predicted(u, p), prepared.observed)
+        return self.distance(predicted, prepared.observed)
 
     def distance(self, predicted: jax.Array, observed: jax.Array) -> jax.Array:
         if self.errors == "log":
@@ -174,7 +209,7 @@ class Problem:
         return xp.where(picks.any(axis=1), flat, 0.0) @ (picks / picks.sum(axis=0))
 
     def parameters(self, theta: jax.Array, prepared: Prepared) -> Point:
-        return self.over_rows(self.row_parameters, self.spread(theta), self.slots >= 0, prepared)
+        return self.over_rows(self.row_parameters, self.spread(theta), prepared)
 
     def search(self, theta: jax.Array, u0: jax.Array, prepared: Prepared) -> tuple[jax.Array, jax.Array]:
         """The rows' equilibria near `u0`, and whether all were found."""
@@ -195,9 +230,9 @@ class Problem:
     def trial(self, theta: jax.Array, u0: jax.Array, prepared: Prepared) -> Trial:
         u, ok = self.search(theta, u0, prepared)
 
-        def row(own: jax.Array, is_free: jax.Array, u: jax.Array, row: Prepared) -> Any:
+        def row(own: jax.Array, u: jax.Array, row: Prepared) -> Any:
             def results(own: jax.Array) -> Any:
-                p = self.row_parameters(own, is_free, row)
+                p = self.row_parameters(own, row)
                 root = differentiable_root(self.system, u, self.solved_with(p))
                 misses = self.row_misses(root, p, row)
                 return (misses, root), misses
@@ -207,7 +242,7 @@ class Problem:
             return scale * misses, scale[:, None] * slope, u_slope, jnp.max(jnp.abs(misses), initial=0.0)
 
         # Each row is differentiated in its own parameters only, and the blocks are then put in place.
-        misses, blocks, u_slope, worst = self.over_rows(row, self.spread(theta), self.slots >= 0, u, prepared)
+        misses, blocks, u_slope, worst = self.over_rows(row, self.spread(theta), u, prepared)
         if self.rows > 1 or self.held:
             blocks = jnp.einsum("rtf,rfp->rtp", blocks, 1.0 * (self.slots[..., None] == np.arange(self.size)))
         jacobian = blocks.reshape(misses.size, self.size)

@@ -101,7 +101,9 @@ def pose(model: Model, data: Table, setup: Setup, start: Named | None = None) ->
     _refuse_invalid(model, table, given)
 
     position = {label: row for row, label in enumerate(data.labels)}
-    held = tuple((name, position.get(label, 0)) for name, label in setup.held_in.items() if name in setup.free)
+    held = tuple(
+        (name, position.get(label, 0)) for name, label in setup.held_in.items() if name in setup.free
+    )
     rows = len(data) if setup.pool or held else 1
     if rows * len(setup.free) > MOST_POOLED_PARAMETERS:
         raise InputError(
@@ -125,14 +127,31 @@ def pose(model: Model, data: Table, setup: Setup, start: Named | None = None) ->
         rows,
         tuple(setup.pool),
         held,
+        _widest(model, setup),
     )
     return problem, Inputs(table.columns, stacked)
 
 
+def _widest(model: Model, setup: Setup) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The first of the model's own calibrations that contains this one."""
+    for own in (model.calibration, *model.setups.values()):
+        if (
+            set(setup.free) <= set(own.free)
+            and set(setup.targets) <= set(own.targets)
+            and own.loss == setup.loss
+        ):
+            return tuple(own.free), tuple(own.targets)
+    return (), ()
+
+
 def _measured_in(model: Model, table: Table, label: str) -> Named:
-    if label not in table.labels:
-        raise InputError(f"This setup takes values from the {table.label} {label!r}. Keep that row in the data.")
-    return _measure(model)({name: column[0] for name, column in table.select(label).columns.items()})
+    """The measured parameters of the row whose label is, or begins with, this word."""
+    rows = [row for row, text in enumerate(table.labels) if text.lower().split()[:1] == [label.lower()]]
+    if not rows:
+        raise InputError(
+            f"This setup takes values from the {table.label} {label!r}. Keep that row in the data."
+        )
+    return _measure(model)({name: column[rows[0]] for name, column in table.columns.items()})
 
 
 @functools.lru_cache(maxsize=64)

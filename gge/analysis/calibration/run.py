@@ -1,32 +1,32 @@
 """Running a calibration over all groups and starts at once."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gge.analysis.calibration.identification import UNDETERMINED, condition_number
-from gge.analysis.calibration.minimise import Descent, gauss_newton, with_optax
-from gge.analysis.calibration.optimum import Optimum, calibrated, concluded, differentiable_parameters, polished
+from gge.analysis.calibration.minimise import Descent, Limits, all_at_once, groups_a_block, minimise
+from gge.analysis.calibration.optimum import (
+    Optimum,
+    calibrated,
+    concluded,
+    differentiable_parameters,
+    polished,
+)
 from gge.analysis.calibration.problem import Inputs, Prepared, Problem
 from gge.analysis.locate import locator_of, without_derivatives
-from gge.batching import Batched, block_size
+from gge.batching import Batched
 from gge.errors import InputError, require_known
 from gge.solver.control import only_if
 from gge.solver.status import Status
 from gge.system import Point
-from gge.table import backend, is_traced, take_rows
+from gge.table import backend, is_traced, put_rows, take_rows
 
 METHODS = ("gauss-newton", "lbfgs", "adam", "closed-form")
 _START_SPREAD = 0.5  # of logs and logits
-
-
-class Limits(NamedTuple):
-    max_steps: Any
-    tol: Any  # on the largest miss, before weighting
-    damping: Any = 1e-1
 
 
 def limits_for(method: Any, max_steps: int | None, tol: float | None) -> Limits:
@@ -42,28 +42,21 @@ def limits_for(method: Any, max_steps: int | None, tol: float | None) -> Limits:
     return Limits(steps if max_steps is None or method == "closed-form" else max_steps, tol or tolerance)
 
 
-def _optimizer(method: Any) -> Any:
-    import optax
-
-    if method == "adam":
-        return optax.adam(optax.exponential_decay(0.05, 1000, 0.5), b2=0.99)
-    return optax.lbfgs(memory_size=30) if method == "lbfgs" else method
-
-
 class Calibrator:
     """One problem's compiled pieces. Arrays have groups on the first axis and their rows on the second."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.block = max(block_size(max(problem.system.size, problem.size)) // (2 * problem.rows), 1)
+        self.block = groups_a_block(problem)
         self.start = {form: self._batched(functools.partial(self._start, form)) for form in (False, True)}
-        self.parameters_at = self._batched(self._parameters_at)
+        self.prepare = self._batched(self._prepare)
         self.summary = self._batched(self._summary)
         self.fitted = self._batched(functools.partial(differentiable_parameters, problem))
         self.slopes = self._batched(self._slopes)
         self.units = self._batched(self._units)
         self._polish = Batched(self._polish_one, self.block, "Calibrating")
-        self._minimiser_for = functools.lru_cache(maxsize=8)(self._minimiser)
+        self._all_at_once = self._batched(functools.partial(all_at_once, problem))
+        self._conclude = Batched(functools.partial(concluded, problem), self.block, "Calibrating")
 
     def _batched(self, one: Any) -> Batched:
         return Batched(lambda group, _: one(*group), self.block, "Calibrating")
@@ -72,21 +65,21 @@ class Calibrator:
         own, possible = self.problem.over_rows(lambda row: self.problem.start(row, closed_form), inputs)
         return self.problem.gather(own), possible
 
-    def _parameters_at(self, theta: jax.Array, inputs: Inputs) -> Point:
-        problem = self.problem
-        return problem.solved_with(problem.parameters(theta, problem.over_rows(problem.prepare, inputs)))
+    def _prepare(self, theta: jax.Array, inputs: Inputs) -> tuple[Prepared, Point]:
+        prepared = self.problem.prepare_group(inputs)
+        return prepared, self.problem.solved_with(self.problem.parameters(theta, prepared))
 
     def _summary(self, theta: jax.Array, u: jax.Array, inputs: Inputs) -> tuple[Any, ...]:
         """Parameters, unknowns, observed and predicted moments, and cautions, converged or not."""
         problem, system = self.problem, self.problem.system
-        prepared = problem.over_rows(problem.prepare, inputs)
+        prepared = problem.prepare_group(inputs)
         p = calibrated(problem, theta, u, prepared)
 
-        def row(u: jax.Array, p: Point) -> tuple[Any, ...]:
+        def row(u: jax.Array, p: Point, values: Point) -> tuple[Any, ...]:
             cautions = {text: jnp.any(on) for text, on in system.at(system.model.cautions, u, p).items()}
-            return system.unpack(u), problem.predicted(u, p), cautions
+            return system.unpack(u), problem.predicted(u, p), problem.untargeted(u, p, values), cautions
 
-        return p, prepared.observed, *problem.over_rows(row, u, p)
+        return p, prepared.observed, *problem.over_rows(row, u, p, inputs.values)
 
     def _slopes(self, optimum: Optimum, inputs: Inputs, determined: jax.Array) -> jax.Array:
         """d parameter/d input as [row, parameter, row, input], with the inputs' names sorted."""
@@ -101,7 +94,7 @@ class Calibrator:
 
     def _units(self, theta: jax.Array, u: jax.Array, inputs: Inputs) -> tuple[jax.Array, jax.Array]:
         """d free parameter/d theta, and d weighted miss/d predicted moment: the way back to natural units."""
-        problem, prepared = self.problem, self.problem.over_rows(self.problem.prepare, inputs)
+        problem, prepared = self.problem, self.problem.prepare_group(inputs)
 
         def free(theta: jax.Array) -> jax.Array:
             return jnp.stack([problem.parameters(theta, prepared)[name] for name in problem.free], axis=1)
@@ -113,46 +106,52 @@ class Calibrator:
         slopes = problem.over_rows(per_moment, u, problem.parameters(theta, prepared), prepared)
         return jax.jacfwd(free)(theta), slopes.ravel()
 
-    def _minimiser(self, method: Any) -> Batched:
-        problem = self.problem
+    def _polish_one(self, group: tuple[Descent, Prepared], tol: Any) -> Optimum:
+        problem, (descent, prepared) = self.problem, group
+        unmet = descent.best.ok & (descent.best.worst > tol)
+        return concluded(problem, only_if(unmet, lambda d: polished(problem, d, prepared), descent), tol)
 
-        def one(group: tuple[Any, ...], limits: Limits) -> tuple[Descent, Optimum]:
-            theta, u, inputs = group
-            prepared = problem.over_rows(problem.prepare, inputs)
-            if method == "gauss-newton":
-                descent = gauss_newton(problem, theta, u, prepared, limits.max_steps, limits.damping)
-            else:
-                descent = with_optax(problem, _optimizer(method), theta, u, prepared, limits.max_steps)
-            return descent, concluded(problem, descent, limits.tol)
-
-        return Batched(one, self.block, "Calibrating", long_running=method != "gauss-newton")
-
-    def _polish_one(self, group: tuple[Descent, Inputs], limits: Limits) -> Optimum:
-        problem, (descent, inputs) = self.problem, group
-        prepared = problem.over_rows(problem.prepare, inputs)
-        unmet = descent.best.ok & (descent.best.worst > limits.tol)
-        return concluded(problem, only_if(unmet, lambda d: polished(problem, d, prepared), descent), limits.tol)
-
-    def minimise(self, theta: Any, u: Any, inputs: Inputs, method: Any, limits: Limits) -> Optimum:
-        descent, optimum = self._minimiser_for(method)((theta, u, inputs), limits)
+    def minimise(self, theta: Any, u: Any, prepared: Prepared, method: Any, limits: Limits) -> Optimum:
+        descent = minimise(self.problem, theta, u, prepared, method, limits)
+        optimum = self._conclude(descent, limits.tol)
         if not self.problem.overidentified or not self.problem.size:
             return optimum
-        # Compiled only if some group has misses left over.
-        if is_traced(descent) or np.any(descent.best.ok & (descent.best.worst > limits.tol)):
-            return self._polish((descent, inputs), limits)
-        return optimum
+        if not is_traced(descent):  # compile the finish only if some group needs it
+            rough = descent.best.ok & (descent.best.worst > limits.tol)
+            if not np.any(rough & ((self.problem.loss != "l1") | (optimum.status != Status.CONVERGED))):
+                return optimum
+        return self._polish((descent, prepared), limits.tol)
 
     def grouped(self, rows: Any) -> Any:
         size = self.problem.rows
         return jax.tree.map(lambda a: a.reshape(len(a) // size, size, *a.shape[1:]), rows)
 
     def descend(self, theta: Any, inputs: Inputs, method: Any, limits: Limits) -> Optimum:
-        """Minimise from `theta`, whose equilibria are first found by every means that `solve` has."""
-        p = ungrouped(self.parameters_at((theta, inputs)))
-        u = self.grouped(locator_of(self.problem.system).locate(p).x)
-        return self.minimise(theta, u, inputs, "gauss-newton" if method == "closed-form" else method, limits)
+        """Minimise from `theta`, whose equilibria are found as `solve` would. Groups that fail get a second start."""
+        prepared, p = self.prepare((theta, inputs))
+        u = self.grouped(locator_of(self.problem.system).locate(ungrouped(p)).x)
+        minimiser = "gauss-newton" if method == "closed-form" else method
+        found = self.minimise(theta, u, prepared, minimiser, limits)
+        if is_traced(found) or minimiser != "gauss-newton":
+            return found
+        lost = np.isin(found.status, (Status.INFEASIBLE_START, Status.TARGETS_MISSED, Status.STALLED))
+        finite = np.isfinite(np.c_[theta, prepared.observed.reshape(len(theta), -1)]).all(axis=1)
+        if len(again := np.flatnonzero(lost & finite & (found.steps < max(limits.max_steps, 1)))):
+            theta, prepared = take_rows((theta, prepared), again)
+            moved, u = self._all_at_once((theta, prepared))
+            second = self.minimise(
+                theta if method == "closed-form" else moved, u, prepared, minimiser, limits
+            )
+            feasible = (found.status[again] == Status.INFEASIBLE_START) & (
+                second.status != Status.INFEASIBLE_START
+            )
+            better = feasible | (second.status == Status.CONVERGED)
+            put_rows(found, again[better], take_rows(second, better))
+        return found
 
-    def optimise(self, inputs: Inputs, method: Any, limits: Limits, starts: int = 1, seed: int = 0) -> Optimum:
+    def optimise(
+        self, inputs: Inputs, method: Any, limits: Limits, starts: int = 1, seed: int = 0
+    ) -> Optimum:
         """Every start of every group in one batch; then each group's best."""
         inputs = without_derivatives(inputs)
         theta, possible = self.start[method == "closed-form"]((inputs,))
@@ -179,13 +178,12 @@ class Calibrator:
 
     def refit(self, near: Optimum, inputs: Inputs, limits: Limits) -> Optimum:
         """Calibrate to other inputs, each group setting out from its entry in `near`, else from scratch."""
-        found = self.minimise(near.theta, near.u, inputs, "gauss-newton", limits._replace(damping=1e-6))
+        prepared = self.prepare((near.theta, inputs))[0]
+        found = self.minimise(near.theta, near.u, prepared, "gauss-newton", limits._replace(damping=1e-6))
         possible = np.all(self.start[False]((inputs,))[1], axis=1)
         again = np.flatnonzero((found.status != Status.CONVERGED) & possible & (near.status == 0))
         if len(again):
-            fresh = self.optimise(take_rows(inputs, again), "gauss-newton", limits)
-            for whole, part in zip(found, fresh, strict=True):
-                whole[again] = part
+            put_rows(found, again, self.optimise(take_rows(inputs, again), "gauss-newton", limits))
         return found._replace(status=np.where(possible, found.status, Status.INVALID_DATA))
 
 

@@ -64,10 +64,16 @@ class Fertility(Model):
     period = FertilityPeriod()
     columns = _COLUMNS
     calibration = Setup(tuple(_PUBLISHED), tuple(_COLUMNS))
-    setups = {"published": Setup((), tuple(_COLUMNS), fix=_PUBLISHED, doc="Table 1's parameters; nothing is fitted")}
+    setups = {
+        "published": Setup((), tuple(_COLUMNS), fix=_PUBLISHED, doc="Table 1's parameters; nothing is fitted")
+    }
     factors = {"discrimination": ("phi",), "preference": ("beta", "gamma"), "technology": ("B", "D")}
     headline = ("output_per_capita", "hours_ratio", "earnings_ratio")
-    time_use = {who: {"market": f"market_{g}", "child care": f"care_{g}"} for g, who in (("f", "wives"), ("m", "husbands"))}
+    reform = {"phi": 1.0}
+    time_use = {
+        who: {"market": f"market_{g}", "child care": f"care_{g}"}
+        for g, who in (("f", "wives"), ("m", "husbands"))
+    }
     glossary = {name: column.doc for name, column in _COLUMNS.items()} | {
         "output_per_capita": "output per couple alive, children included, over productivity",
         "capital": _CAPITAL,

@@ -60,9 +60,13 @@ FACTORS = {
     "home_tastes": ("sg_c", "sg_f", "sg_m"),
     "marriage_tastes": ("q", "dq", "dc", "F0"),
 }
-GLOSSARY = HOURS | {name: column.doc for name, column in COLUMNS.items()} | {
-    "married_share": "share married, ages 18 to 65",
-    "pareto_weight": "husband's Pareto weight, mean over couples",
-    "divorce_threshold": "match quality below which a couple divorces",
-    "marriage_threshold": "match quality above which singles marry",
-}
+GLOSSARY = (
+    HOURS
+    | {name: column.doc for name, column in COLUMNS.items()}
+    | {
+        "married_share": "share married, ages 18 to 65",
+        "pareto_weight": "husband's Pareto weight, mean over couples",
+        "divorce_threshold": "match quality below which a couple divorces",
+        "marriage_threshold": "match quality above which singles marry",
+    }
+)

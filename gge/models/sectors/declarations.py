@@ -4,11 +4,16 @@ from gge.declarations import Column, Parameter
 from gge.models.sectors.demand import GOODS, SECTORS
 
 _SECTOR = {"A": "agriculture", "M": "manufacturing", "S": "services"}
-_ACTIVITY = {k: f"{'modern' if k[1] == 'r' else 'traditional'} {_SECTOR[k[0]]}" for k in GOODS} | {"l": "leisure"}
+_ACTIVITY = {k: f"{'modern' if k[1] == 'r' else 'traditional'} {_SECTOR[k[0]]}" for k in GOODS} | {
+    "l": "leisure"
+}
 WHO = {"f": "women", "m": "men"}
 
 PRODUCTIVITIES = {
-    **{f"Z_{i}r{i}h": Parameter(1.0, "(0, inf)", f"modern over traditional productivity, {_SECTOR[i]}") for i in SECTORS},
+    **{
+        f"Z_{i}r{i}h": Parameter(1.0, "(0, inf)", f"modern over traditional productivity, {_SECTOR[i]}")
+        for i in SECTORS
+    },
     "Z_ArSr": Parameter(5.0, "(0, inf)", "productivity of modern agriculture over modern services"),
     "Z_MrSr": Parameter(10.0, "(0, inf)", "productivity of modern manufacturing over modern services"),
 }
@@ -42,7 +47,8 @@ GLOSSARY = (
     | {f"price_{k}_Sr": f"price index of {_ACTIVITY[k]} over modern services" for k in ("Ar", "Mr")}
 )
 TIME_USE = {
-    who: {"modern": f"market_{g}", "traditional": f"traditional_{g}", "leisure": f"L{g}_l"} for g, who in WHO.items()
+    who: {"modern": f"market_{g}", "traditional": f"traditional_{g}", "leisure": f"L{g}_l"}
+    for g, who in WHO.items()
 }
 FACTORS = {
     "modernisation": ("Z_ArAh", "Z_MrMh", "Z_SrSh"),

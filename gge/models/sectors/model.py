@@ -41,6 +41,7 @@ class Sectors(Model):
     calibration = Setup(("varphi", *declared.PRODUCTIVITIES), (*declared.HOUR_RATIOS, "Lf_l"))
     factors = declared.FACTORS
     headline = ("wage_ratio", "market_f", "market_ratio")
+    reform = {"xi_Sr": 0.5}
     time_use = declared.TIME_USE
     glossary = declared.GLOSSARY
 

@@ -148,12 +148,14 @@ class Technology(Model):
         return _time_gaps(d)
 
     def start(self, d: Values) -> Named:
-        # Only units are taken from the data: B and the weights of goods carry the unit of output.
+        # A neutral economy: technology that just offsets skill, so that equal hours earn equal pay. Of the
+        # targets only output is looked at, because B and the weights of goods carry its unit.
         theta = d.capital_share if self.capital else 0.0
-        per_worker = (d.output / d.capital**theta) ** (1 / (1 - theta)) if self.capital else d.output
+        aggregate = (d.output / d.capital**theta) ** (1 / (1 - theta)) if self.capital else d.output
+        a_m = aggregate / (0.15 * eq.skill(d, "m")) / 2 ** (1 / d.sigma)
         odds = 4 * (d.output / 0.04) ** -d.eta
         weights = dict.fromkeys(("xi", "xi_single_m", "xi_single_f"), odds / (1 + odds))
-        return weights | {"B": 2 * (per_worker / 0.075 / 2 ** (1 / d.sigma)) ** d.omega}
+        return weights | {"v": d.skill_ratio**-d.omega, "B": 2 * a_m**d.omega}
 
     def closed_form(self, d: Values) -> Named:
         return closed_form(d, self.capital, self.leisure == "composite")
@@ -187,6 +189,10 @@ class Technology(Model):
                 *(("capital", "capital_share") if self.capital else ()),
             ),
         }
+
+    @property
+    def reform(self) -> Mapping[str, float]:
+        return {"A_ratio" if self.technology == "frozen" else "v": 1.0}
 
     @property
     def experiments(self) -> Sequence[Sequence[str]]:

@@ -1,0 +1,115 @@
+"""`replicate`, `write_report` and `plot_sweep`."""
+
+import importlib
+import os
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gge.analysis.calibration.request import names_of
+from gge.api.fitting import Given, economies_from
+from gge.errors import InputError, collected, require_known, warn
+from gge.io.sources import Source
+from gge.loading import BUILT_IN
+from gge.model import Model, Named, summary_of
+from gge.report.exhibits import Exhibit
+from gge.report.overview import overview
+from gge.table import Table
+
+if TYPE_CHECKING:
+    from gge.sweeps.run import Sweep
+
+Folder = str | os.PathLike[str]
+
+
+def _published(model: Model, title: str, out: Folder, exhibits: Callable[[], Iterable[Exhibit]]) -> Path:
+    """The page repeats every warning, since it will be read without the terminal."""
+    from gge.report.page import write_page
+
+    folder = Path(out).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. A report is written to a folder; name one.")
+    with collected() as said:
+        found = list(exhibits())
+    warn(*said)
+    options = ", ".join(f"{name}={str(value).lower()}" for name, value in model.options.items())
+    about = summary_of(model) + (f" Options: {options}." if options else "")
+    return write_page(folder, f"{model.name}: {title}", about, said, found)
+
+
+def write_report(
+    model: Model, data: Given = None, *, out: Folder, set: Named | None = None, **calibration: Any
+) -> Path:
+    """Write out/index.html on these economies, with PDF figures and LaTeX tables. `set` is the counterfactual."""
+
+    def exhibits() -> Iterable[Exhibit]:
+        economies = economies_from(model, data, set, calibration)
+        if economies.fit is not None:  # said again, in case the fit or the table was made earlier
+            warn(*economies.fit.messages, *filter(None, [economies.fit.data.note]))
+        return overview(economies)
+
+    return _published(model, "report", out, exhibits)
+
+
+def replicate(
+    model: Model,
+    data: Source | Table | None = None,
+    *,
+    quick: bool = False,
+    setups: Sequence[str] | None = None,
+    out: Folder | None = None,
+) -> dict[str, Exhibit]:
+    """A built-in model's tables, computed beside published, by name. With `out`, also the report and figures.
+
+    `data` is for `sectors` and `schooling`, whose authors' data are not bundled; `setups` for `schooling`.
+    """
+    if type(model).__module__ not in [f"gge.models.{name}.model" for name in BUILT_IN]:
+        raise InputError(f"{model.name} has no published tables here. Use report.")
+    paper = importlib.import_module(f"gge.replication.{model.name}")
+    if data is not None and not paper.TAKES_DATA:
+        raise InputError(
+            f"The published tables of {model.name} rest on its bundled data. For your own, use report."
+        )
+    if others := [
+        k for k, v in model.options.items() if v != getattr(type(model), k) and k not in paper.OPTIONS
+    ]:
+        raise InputError(
+            f"The paper's tables set the option {others[0]} themselves. Leave it out, or use report."
+        )
+    require_known(setups or (), paper.SETUPS, f"setup to replicate for {model.name}")
+    found: dict[str, Exhibit] = {}
+
+    def exhibits() -> Iterable[Exhibit]:
+        economies = economies_from(model, data, None, {})
+        warn(*filter(None, [economies.require_fit("Replication").data.note]))
+        found.update({e.name: e for e in paper.exhibits(economies.fit, quick, names_of(setups or ()))})
+        return [*found.values(), *overview(economies)] if out is not None else ()
+
+    if out is None:
+        exhibits()
+    else:
+        _published(model, "the paper's results", out, exhibits)
+    return found
+
+
+def plot_sweep(
+    sweep: "Sweep | Folder", of: str, *, only: str | Sequence[str] | None = None, out: Folder | None = None
+) -> Any:
+    """A Matplotlib figure of an outcome over a sweep of one or two parameters; saved if `out` names a file."""
+    from gge.report import figures, sweep_plot
+
+    if out is not None:
+        require_known([Path(out).suffix.lower()], (".pdf", ".png", ".svg"), "kind of figure")
+    if isinstance(sweep, str | os.PathLike):
+        rows, varied = sweep_plot.stored_rows(Path(sweep).expanduser(), of)
+    elif sweep.folder is not None:
+        rows, varied = sweep_plot.stored_rows(sweep.folder, of)
+    else:
+        rows = sweep.to_frame().iloc[:, 1:]
+        status = list(rows.columns).index("status")
+        varied = list(rows.columns[1:status])
+        require_known([of], rows.columns[status + 1 :], "outcome of this sweep")
+    figure = sweep_plot.sweep_figure(rows, varied, of, list(names_of(only or ())))
+    if out is not None:
+        figures.save(figure, Path(out).expanduser())
+    return figure

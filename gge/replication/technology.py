@@ -1,0 +1,175 @@
+"""Tables 1-6 and 17 and Figure 2 of Shirai, Nagamachi and Eguchi (2013)."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax.numpy import exp, log
+
+from gge import progress
+from gge.analysis.calibration.fit import Fit
+from gge.analysis.decompose import plan_for
+from gge.api.analyses import decompose
+from gge.api.fitting import calibrate, economies_from, solve
+from gge.economics.ces import log_ces
+from gge.errors import Failure, collected, warn
+from gge.model import Named, Values
+from gge.models.technology import Technology
+from gge.models.technology import equations as eq
+from gge.report.exhibits import Exhibit, FigureExhibit, TableExhibit, drawn_by
+
+TAKES_DATA, OPTIONS, SETUPS = False, (), ()
+
+_STATISTICS = ("variance_ratio", "correlation")
+_RULE = (
+    "A cell agrees if |computed - published| <= 0.03 + 0.05 |published|; the inputs have two or three digits."
+)
+_GAPS = {
+    "wage_gap": "the wage gap",
+    "time_gap_single": "singles' time gap",
+    "time_gap_couple": "couples' time gap",
+}
+_EFFORT: dict[str, Any] = {"effort": "chosen"}
+#: The rows of Tables 4-6: options, and assumed values.
+_VARIANTS: dict[str, tuple[dict[str, Any], dict[str, float]]] = {
+    "baseline": ({}, {}),
+    "effort": (_EFFORT, {}),
+    "effort+capital": (_EFFORT | {"capital": True}, {}),
+    "effort+capital+composite": (_EFFORT | {"capital": True, "leisure": "composite"}, {}),
+    "rho=0.1": ({}, {"rho": 0.1}),
+    "rho=0.7": ({}, {"rho": 0.7}),
+    "sigma=0.285714": ({}, {"sigma": 1 - 1 / 1.4}),
+    "sigma=0.615385": ({}, {"sigma": 1 - 1 / 2.6}),
+}
+
+
+def agrees(computed: Any, published: Any) -> Any:
+    return np.abs(computed - published) <= 0.03 + 0.05 * np.abs(published)
+
+
+def _published(name: str) -> pd.DataFrame:
+    return pd.read_csv(Technology.data.with_name(name))
+
+
+def _cause(row: Any, missed: list[str]) -> str:
+    if missed == ["correlation"] and row.variance_ratio < 1e-3:
+        return "the series hardly varies"
+    if "composite" in row.variant and "preference" in row.factors:
+        return "unknown (epsilon is not printed)"
+    return "unknown"
+
+
+def _compared(published: pd.DataFrame, computed: pd.DataFrame) -> pd.DataFrame:
+    keys = ["variant", "factors", "outcome"]
+    frame = published.merge(computed, on=keys, how="left", suffixes=("_published", ""))
+    ok = {name: agrees(frame[name], frame[f"{name}_published"]) for name in _STATISTICS}
+    missed = [[name for name in _STATISTICS if not ok[name][i]] for i in frame.index]
+    frame["cells_agreeing"] = sum(ok.values())
+    frame["agrees"] = [f"no ({', '.join(names)})" if names else "yes" for names in missed]
+    frame["cause"] = [
+        _cause(row, names) if names else "" for row, names in zip(frame.itertuples(), missed, strict=True)
+    ]
+    numbers = [name + suffix for name in _STATISTICS for suffix in ("", "_published")]
+    return frame[["table", *keys, *numbers, "cells_agreeing", "agrees", "cause"]]
+
+
+def _tables(
+    frame: pd.DataFrame, what: str, hidden: Sequence[str], notes: Sequence[str]
+) -> Iterator[TableExhibit]:
+    first, last = frame["table"].min(), frame["table"].max()
+    tally = f"Tables {first}-{last}: {frame['cells_agreeing'].sum()} of {2 * len(frame)} cells agree. {_RULE}"
+    for number, rows in frame.groupby("table"):
+        title = f"Table {number}. {what} {_GAPS[rows['outcome'].iloc[0]]}"
+        unseen = ["outcome", "cells_agreeing", *hidden] + ["cause"] * (rows["cause"] == "").all().item()
+        closing = [*notes, tally] if number == last else []
+        yield TableExhibit(
+            f"table_{number}", title, rows.drop(columns="table").reset_index(drop=True), closing, 3, unseen
+        )
+
+
+def _robustness(experiments: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
+    frames, notes = [], []
+    with progress.task("Tables 4-6", len(_VARIANTS)) as advance:
+        for variant, (options, fix) in _VARIANTS.items():
+            with collected() as said:
+                frame = decompose(Technology(**options), fix=fix, experiments=experiments).assign(
+                    variant=variant
+                )
+            warn(*(message for message in said if isinstance(message, Failure)))
+            notes += [f"With {variant}, {message}" for message in said]
+            if "capital" in options:
+                frame["variance_ratio"] **= 0.5
+            frames.append(frame)
+            advance(1)
+    return pd.concat(frames), notes
+
+
+def _quantities(x: Named, p: Named) -> Named:
+    """The rows of Table 17 that are not parameters."""
+    unknown, q = Values(x), Values(p)
+    wage, hired = {s: x[f"wage_{s}"] for s in eq.SEXES}, eq.labour(unknown, q)
+    firms = eq.firms(hired, log(q.A_ratio), q, capital=False)
+    goods = eq.goods(unknown, wage, eq.unearned_income(wage, hired, firms.output, q, capital=False), q)
+    together = exp(log_ces(q.xi, log(goods["couple"]), eq.home_time(unknown, q, None)[0], q.eta))
+    found = {"g": goods["couple"], "z_f": 1 - q.z_m}
+    for s in eq.SEXES:
+        alone = log_ces(
+            q[f"xi_single_{s}"], log(goods[f"single_{s}"]), eq.log_home_input(unknown, q, "single", s), q.eta
+        )
+        found |= {
+            f"A_{s}": exp(firms.log_a[s]),
+            f"g_single_{s}": goods[f"single_{s}"],
+            f"c_single_{s}": exp(alone),
+        }
+        found[f"c_{s}"] = together * q[f"alpha_{s}"] / (q.alpha_m + q.alpha_f)
+    return found
+
+
+def _table_17() -> TableExhibit:
+    params = calibrate(Technology(effort="chosen")).params
+    values = params.columns | dict(jax.jit(_quantities)(solve(Technology(), params).unknowns, params.columns))
+    rows = []
+    for name, published in _published("published_parameters.csv").set_index("name").iterrows():
+        computed = pd.Series(np.asarray(values[name]), params.labels)
+        misses = int((~agrees(computed, published)).sum())
+        known = str(name).startswith(("A_", "c_single"))
+        verdict = (
+            f"no in {misses}: {'the printed row does not follow from the others' if known else 'unknown'}"
+        )
+        rows.append({"name": name, "source": "computed", **computed, "agrees": verdict if misses else "yes"})
+        rows.append({"name": name, "source": "published", **published, "agrees": ""})
+    note = "Rows for A_m, A_f, their ratio and singles' c do not follow from the paper's other rows and equation (3)."
+    return TableExhibit("table_17", "Table 17. Calibrated parameters", pd.DataFrame(rows), [note], 2)
+
+
+def _figure_2(fit: Fit) -> FigureExhibit:
+    economies = economies_from(Technology(technology="frozen"), fit, None, {})
+    plan = plan_for(economies, None, None, "technology", shapley=False)
+    outcomes = plan.outcomes(plan.run(fit.params)[0], list(_GAPS))[0]
+    experiment, data = (pd.DataFrame(values.T, fit.params.labels, list(_GAPS)) for values in outcomes)
+    figure = drawn_by(
+        "before_and_after", data, experiment, ("data", "the US, with this country's technology")
+    )
+    return FigureExhibit("figure_2", "Figure 2. Effects of technology choice on the gender gaps", figure)
+
+
+def exhibits(fit: Fit, quick: bool, setups: Sequence[str]) -> Iterator[Exhibit]:
+    published = _published("published.csv")
+    main, rest = published[published["table"] <= 3], published[published["table"] > 3]
+    how = (
+        "Each country takes the US parameters except for the factors named, with technology frozen. "
+        f"Calibrated by gradient: {int(fit.converged.sum())} of {len(fit.params)} countries converged."
+    )
+    computed = decompose(fit.model, fit).assign(variant="baseline")
+    yield from _tables(_compared(main, computed), "Cross-country variation in", ["variant"], [how])
+    yield _figure_2(fit)
+    if not quick:
+        computed, notes = _robustness(rest["factors"].unique().tolist())
+        read_as = (
+            "In the two variants with capital the paper prints ratios of standard deviations, so those are "
+            "what variance_ratio holds there. Composite leisure assumes epsilon = -2."
+        )
+        yield from _tables(_compared(rest, computed), "Robustness of", [], [read_as, *notes])
+        yield _table_17()

@@ -1,0 +1,181 @@
+"""The figures, drawn without pyplot so that they need no screen and leave the user's settings alone."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from gge.io.files import output_file
+
+#: Okabe and Ito's colours, which readers with colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#444444", "#999999")
+_WIDTH = 9.0
+
+
+def style() -> Any:
+    return matplotlib.rc_context(
+        {
+            "text.parse_math": False,  # a label with $ signs is text
+            "text.usetex": False,
+            "font.size": 9,
+            "axes.titlesize": 10,
+            "axes.spines.top": False,
+            "axes.spines.right": False,
+            "axes.formatter.useoffset": False,
+            "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+            "legend.frameon": False,
+            "pdf.fonttype": 42,
+            "svg.hashsalt": "gge",
+        }
+    )
+
+
+def save(figure: Figure, path: Path) -> None:
+    with output_file(path) as partial, style():
+        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=150)
+
+
+def _panels(
+    titles: Sequence[str], height: float, most_across: int = 4, **sharing: Any
+) -> tuple[Figure, list[Any]]:
+    down = math.ceil(len(titles) / most_across)
+    across = math.ceil(len(titles) / down)
+    figure = Figure((min(_WIDTH, 2 + 3.5 * across), 0.4 + height * down), layout="constrained")
+    axes = list(figure.subplots(down, across, squeeze=False, **sharing).ravel())
+    for ax, title in zip(axes, titles, strict=False):
+        ax.set_title(title)
+    for spare in axes[len(titles) :]:
+        spare.set_visible(False)
+    return figure, axes[: len(titles)]
+
+
+def _legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:
+    figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 5))
+
+
+def _name_rows(ax: Any, labels: Sequence[str]) -> None:
+    ax.set_yticks(range(len(labels)), labels)
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def before_and_after(before: pd.DataFrame, after: pd.DataFrame, names: tuple[str, str]) -> Figure:
+    """Two values of each outcome (a column) for each economy (a row), joined by a line."""
+    figure, axes = _panels(list(before.columns), 0.9 + 0.26 * len(before), sharey=True)
+    rows = np.arange(len(before))
+    for ax, outcome in zip(axes, before.columns, strict=True):
+        ax.hlines(rows, before[outcome], after[outcome], color="#bbbbbb", zorder=1)
+        marks = [
+            ax.scatter(before[outcome], rows, color=COLOURS[0]),
+            ax.scatter(after[outcome], rows, facecolors="white", edgecolors=COLOURS[1], linewidths=1.5, s=22),
+        ]
+        ax.xaxis.set_major_locator(MaxNLocator(4))
+        ax.margins(x=0.1)
+        _name_rows(ax, list(before.index))
+    _legend(figure, marks, names)
+    return figure
+
+
+def heat_map(values: pd.DataFrame, meaning: str) -> Figure:
+    figure = Figure((min(_WIDTH, 3.5 + 0.5 * values.shape[1]), 2 + 0.27 * len(values)), layout="constrained")
+    ax, cells = figure.subplots(), values.to_numpy(float)
+    finite = np.abs(cells[np.isfinite(cells)])
+    reach = (
+        max(np.quantile(finite, 0.95), 1e-9) if finite.size else 1.0
+    )  # one large cell must not bleach the rest
+    image = ax.imshow(cells, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
+    ax.set_xticks(range(values.shape[1]), values.columns, rotation=45, ha="right", rotation_mode="anchor")
+    _name_rows(ax, list(values.index))
+    for (i, j), cell in np.ndenumerate(cells):
+        if abs(cell) >= 0.005:
+            text = f"{cell:.{2 if abs(cell) < 1 else 1 if abs(cell) < 10 else 0}f}".replace(
+                "0.", ".", int(abs(cell) < 1)
+            )
+            ax.text(
+                j,
+                i,
+                text,
+                ha="center",
+                va="center",
+                fontsize=6,
+                color="white" if abs(cell) > 0.6 * reach else "black",
+            )
+    figure.colorbar(image, label=meaning, extend="both", fraction=0.03)
+    return figure
+
+
+def bars(values: pd.DataFrame, meaning: str) -> Figure:
+    """A panel for each column, a bar for each row."""
+    figure, axes = _panels(list(values.columns), 1.0 + 0.28 * len(values), sharey=True)
+    for ax, name in zip(axes, values.columns, strict=True):
+        drawn = ax.barh(
+            range(len(values)), values[name], color=np.where(values[name] < 0, COLOURS[1], COLOURS[0])
+        )
+        ax.bar_label(drawn, fmt="%.2f", padding=2, fontsize=8)
+        ax.axvline(0, color="black", linewidth=0.7)
+        ax.use_sticky_edges = False
+        ax.margins(x=0.3)
+        _name_rows(ax, list(values.index))
+    figure.supxlabel(meaning, fontsize=9)
+    return figure
+
+
+def stacked_bars(by_person: Mapping[str, pd.DataFrame]) -> Figure:
+    """A panel for each kind of person, with a bar for each economy, split by activity."""
+    first = next(iter(by_person.values()))
+    figure, axes = _panels(list(by_person), 0.9 + 0.26 * len(first), sharey=True, sharex=True)
+    for ax, time in zip(axes, by_person.values(), strict=True):
+        left = time.cumsum(axis=1) - time
+        drawn = [ax.barh(range(len(time)), time[use], left=left[use]) for use in time.columns]
+        _name_rows(ax, list(time.index))
+    _legend(figure, drawn, list(first.columns))
+    return figure
+
+
+def lines(panels: Mapping[str, pd.DataFrame]) -> Figure:
+    """A panel for each frame: its columns against its index."""
+    figure, axes = _panels(list(panels), 2.8, most_across=3)
+    for ax, series in zip(axes, panels.values(), strict=True):
+        marker = "o" if len(series) <= 40 else ""
+        drawn = [
+            ax.plot(
+                series.index,
+                series.iloc[:, j],
+                marker=marker,
+                markersize=3,
+                linestyle=("-", "--", ":")[j // 8 % 3],
+            )[0]
+            for j in range(series.shape[1])
+        ]
+        ax.set_xlabel(series.index.name)
+        ax.xaxis.set_major_locator(
+            MaxNLocator(6, steps=[1, 2, 5, 10], integer=series.index.dtype.kind == "i")
+        )
+    if len(drawn) > 1:
+        _legend(figure, drawn, list(series.columns))
+    return figure
+
+
+def surfaces(by_economy: Mapping[str, pd.DataFrame], outcome: str) -> Figure:
+    """An outcome over two parameters: each frame has them and the outcome as its columns. Failures are crosses."""
+    figure, axes = _panels(list(by_economy), 3.4 if len(by_economy) < 3 else 2.3, sharex=True, sharey=True)
+    everything = pd.concat(by_economy.values())
+    colours = {"vmin": everything.iloc[:, 2].min(), "vmax": everything.iloc[:, 2].max(), "rasterized": True}
+    for ax, frame in zip(axes, by_economy.values(), strict=True):
+        x, y, z = frame.drop_duplicates(list(frame.columns[:2])).to_numpy().T
+        if len(np.unique(x)) * len(np.unique(y)) == len(z):  # a grid
+            image = ax.pcolormesh(
+                np.unique(x), np.unique(y), z[np.lexsort((x, y))].reshape(len(np.unique(y)), -1), **colours
+            )
+        else:
+            image = ax.scatter(x, y, c=z, s=max(1, min(40, 40_000 / len(z))), linewidths=0, **colours)
+        ax.plot(x[np.isnan(z)], y[np.isnan(z)], "x", color="#888888", markersize=3)
+    figure.supxlabel(everything.columns[0], fontsize=9)
+    figure.supylabel(everything.columns[1], fontsize=9)
+    figure.colorbar(image, ax=axes, label=outcome)
+    return figure
