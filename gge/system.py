@@ -115,6 +115,9 @@ class System(Layout):
         self.defaults = {name: np.float64(declared.value) for name, declared in self.parameters.items()}
         # Jitted so that the model's Python runs once, however many loops and derivatives call it.
         self.residual = jax.jit(lambda u, p: self.stacked(self.at(model.conditions, u, p)))
+        self.separate_residuals = jax.jit(
+            lambda u, p: list(self.ordered(self.at(model.conditions, u, p)).values())
+        )
         self.outcomes = jax.jit(lambda u, p: as_floats(self.at(model.outcomes, u, p)))
 
     def at(self, function: Callable[[Values, Values], Named], u: Any, p: Point) -> Named:

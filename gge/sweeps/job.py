@@ -145,7 +145,10 @@ class Job:
         shape = Shape(system, self.design.names, self.of, predictor.degree, predictor.chord_steps, devices)
         # Always a whole chunk's shape, so that the last chunk compiles nothing new.
         share = -(-self.chunk_draws // len(devices))
-        lanes = min(block_size(system.size, devices[0].platform), share)
+        # Chord steps hold no Jacobians, so twice the lanes fit the cache.
+        lanes = min(
+            block_size(system.size, devices[0].platform) * (1 if predictor.chord_steps is None else 2), share
+        )
         size = (len(devices) * -(-share // lanes), len(points), lanes)
         padded = np.pad(points, [(0, 0), (0, size[0] * lanes - points.shape[1])], mode="edge")
         blocks = np.ascontiguousarray(padded.reshape(len(points), -1, lanes).swapaxes(0, 1))

@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gge.analysis.locate import judged, quick_search
 from gge.batching import compile_for
-from gge.solver.bounds import project, residual_norm, violation
+from gge.solver.bounds import Bounds, project, resting
 from gge.solver.search import TOLERANCE, Search
 from gge.solver.status import Status, first_that_applies
 from gge.sweeps.predictor import centred, terms
@@ -40,11 +40,19 @@ class Economy(NamedTuple):
 def _chord_search(shape: Shape, u: jax.Array, inverse: jax.Array, p: Point) -> Search:
     """A fixed number of steps with the predicted inverse: no Jacobian, and no lane waits for another."""
     system, bounds = shape.system, shape.system.bounds
+
+    def gaps(u: jax.Array) -> list[jax.Array]:
+        # As separate scalars: XLA's code for a stacked vector of them is twice as slow.
+        entries = [entry for block in system.separate_residuals(u, p) for entry in jnp.ravel(block)]
+        for i in np.flatnonzero(np.isfinite(bounds).any(axis=0)) if bounds else ():
+            own = Bounds(*(side[i] for side in bounds or ()))
+            entries[i] = jnp.where(resting(u[i], entries[i], own), 0 * entries[i], entries[i])
+        return entries
+
     u = project(u, bounds)
     for _ in range(shape.chord_steps or 0):
-        gap = violation(u, system.residual(u, p), bounds)
-        u = project(u - sum(inverse[:, j] * gap[j] for j in range(len(u))), bounds)
-    norm = residual_norm(u, system.residual(u, p), bounds)
+        u = project(u - sum(inverse[:, j] * gap for j, gap in enumerate(gaps(u))), bounds)
+    norm = jnp.sqrt(sum(gap**2 for gap in gaps(u)))  # at least the largest entry, and never loses a NaN
     status = first_that_applies((norm <= TOLERANCE, Status.CONVERGED), otherwise=Status.MAX_STEPS)
     return judged(system, Search(u, norm, status, jnp.int32(0)), p)
 
@@ -60,11 +68,14 @@ def _solve_block(shape: Shape, economy: Economy, points: jax.Array) -> tuple[jax
             found = _chord_search(shape, u0, inverse.reshape(system.size, system.size), p)
         outcomes = system.outcomes(found.x, p)
         cautions = {text: jnp.any(on) for text, on in system.at(system.model.cautions, found.x, p).items()}
-        return found.status.astype(jnp.int8), [outcomes[name] for name in shape.of], cautions
+        return found.status, [outcomes[name] for name in shape.of], cautions
 
-    basis = terms(centred(points, economy.box), shape.degree)
-    inverses = economy.inverses @ basis[: economy.inverses.shape[1]]
-    return jax.vmap(one, in_axes=1)(points, economy.roots @ basis, inverses)
+    basis = terms(centred(points, economy.box).astype(economy.roots.dtype), shape.degree)
+    # A GPU would otherwise multiply single precision with ten bits.
+    roots, inverses = (
+        jnp.dot(c, basis[: c.shape[1]], precision="highest") for c in (economy.roots, economy.inverses)
+    )
+    return jax.vmap(one, in_axes=1)(points, roots.astype(points.dtype), inverses)
 
 
 def sharded(shape: Shape) -> Any:
@@ -85,10 +96,10 @@ def compiled_kernel(shape: Shape, economy: Economy, blocks: tuple[int, int, int]
     if key not in _compiled:
         mesh = Mesh(np.array(shape.devices), ("blocks",))
 
-        def placed(size: tuple[int, ...], *axes: str) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct(size, float, sharding=NamedSharding(mesh, PartitionSpec(*axes)))
+        def placed(size: tuple[int, ...], dtype: Any, *axes: str) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(size, dtype, sharding=NamedSharding(mesh, PartitionSpec(*axes)))
 
-        arguments = jax.tree.map(lambda a: placed(np.shape(a)), economy), placed(blocks, "blocks")
+        arguments = jax.tree.map(lambda a: placed(a.shape, a.dtype), economy), placed(blocks, float, "blocks")
         _compiled[key] = compile_for(sharded(shape), *arguments, platform=shape.devices[0].platform)
     return _compiled[key]
 

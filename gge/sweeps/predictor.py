@@ -18,19 +18,23 @@ from gge.solver.bounds import project, residual_norm, violation
 from gge.solver.implicit import linearise
 from gge.solver.linear import invert
 from gge.solver.search import TOLERANCE
-from gge.sweeps.design import Design
+from gge.sweeps.design import Design, Sobol
 from gge.system import Point, System
-from gge.table import Params, backend
+from gge.table import Params, backend, take_rows
 
 _DRAWS_A_PILOT_POINT = 16
 _LARGEST_PILOT = 3072
 _POINTS_A_TERM = 4
-_MOST_TERMS, _MOST_INVERSE_TERMS, _HIGHEST_DEGREE = 500, 40, 12
+#: Terms for a smooth equilibrium, for one with kinks, which more terms would not help, and for the inverse.
+_MOST_TERMS, _MOST_ROUGH_TERMS, _MOST_INVERSE_TERMS = 500, 220, 40
+_HIGHEST_DEGREE = 12
+#: Predictions err by more than single precision does, and in it they cost a quarter.
+_SINGLE = np.float32
 #: Above this many unknowns, predicting an inverse costs more than Newton's own.
 _MOST_UNKNOWNS = 24
 _MOST_CHORD_STEPS = 6
 #: What a point that the chord steps leave unsolved costs, and what Newton costs, in chord steps.
-_COST_OF_A_MISS, _COST_OF_NEWTON = 30, 10
+_COST_OF_A_MISS, _COST_OF_NEWTON = 40, 16
 
 
 class Predictor(NamedTuple):
@@ -84,43 +88,60 @@ def _linearised(system: System) -> Batched:
     return Batched(one, block_size(system.size), "Preparing")
 
 
+def _pilot(design: Design, size: int, held_out: np.ndarray) -> np.ndarray:
+    random = np.random.default_rng(0)
+    points = design.points(random.integers(design.draws, size=size))
+    if isinstance(design, Sobol):  # in a full box, fitting on points that crowd the edges evens out the error
+        unit = (1 - np.cos(np.pi * random.random(points.shape))) / 2
+        points = np.where(
+            held_out, points, design.box[0, :, None] + unit * np.ptp(design.box, axis=0)[:, None]
+        )
+    return points
+
+
+def _unsolved_by_step(system: System, u: np.ndarray, inverse: np.ndarray, p: Point) -> np.ndarray:
+    """The share of these points that 0, 1, 2, ... chord steps leave unsolved."""
+    shares = []
+    for _ in range(_MOST_CHORD_STEPS + 1):
+        u, gap, norm, _ = _linearised(system)((u, p))
+        shares.append(np.mean(norm > TOLERANCE))
+        u = u - np.einsum("nij,nj->ni", inverse, gap)
+    return np.array(shares)
+
+
 def learn(system: System, base: Params, design: Design) -> Predictor | None:
     """None if the sweep is too small to repay a pilot."""
     size = min(design.draws // _DRAWS_A_PILOT_POINT, _LARGEST_PILOT)
     if size < 128:
         return None
-    points = design.points(np.random.default_rng(0).integers(design.draws, size=size))
     held_out = np.arange(size) < size // 6
-    degree, count = _count_terms(len(points), min(int((~held_out).sum()) // _POINTS_A_TERM, _MOST_TERMS))
-    basis, few = (
-        terms(centred(points, design.box), degree),
-        min(_count_terms(len(points), _MOST_INVERSE_TERMS)[1], count),
+    points = _pilot(design, size, held_out)
+    most = min(int((~held_out).sum()) // _POINTS_A_TERM, _MOST_TERMS)
+    (degree, _), (rough_degree, rough), (_, few) = (
+        _count_terms(len(points), min(most, limit))
+        for limit in (most, _MOST_ROUGH_TERMS, _MOST_INVERSE_TERMS)
     )
-    roots, inverses, unsolved = [], [], []
+    basis = terms(centred(points, design.box), degree)
+    smooth = system.size <= _MOST_UNKNOWNS
+    rough_roots, roots, inverses, cost = [], [], [], np.zeros(_MOST_CHORD_STEPS + 1)
     for economy in range(len(base)):
         params = base.take([economy]).replace(**dict(zip(design.names, points, strict=True)))
         p = point_of(system, params)
         found = locator_of(system).locate(p, params.anchor, quick=True)
-        known = (found.status == 0) & ~held_out
-        roots.append(_least_squares(basis[:, known], found.x[known]))
-        if system.size > _MOST_UNKNOWNS:
-            continue
-        inverse = np.nan_to_num(_linearised(system)((found.x, p))[3], posinf=0, neginf=0).reshape(size, -1)
-        inverses.append(_least_squares(basis[:few, known], inverse[known]))
-        # Try the chord steps on the points that the fit has not seen.
-        u, step = (
-            (roots[-1] @ basis[:, held_out]).T,
-            (inverses[-1] @ basis[:few, held_out]).T.reshape(-1, *[system.size] * 2),
-        )
-        trial = {name: column[held_out] for name, column in p.items()}
-        for _ in range(_MOST_CHORD_STEPS + 1):
-            u, gap, norm, _ = _linearised(system)((u, trial))
-            unsolved.append(np.mean((norm > TOLERANCE) & (found.status[held_out] == 0)))
-            u = u - np.einsum("nij,nj->ni", step, gap)
-    if inverses:
-        cost = np.arange(_MOST_CHORD_STEPS + 1) + _COST_OF_A_MISS * np.reshape(
-            unsolved, (len(base), -1)
-        ).mean(axis=0)
-        if cost.min() < _COST_OF_NEWTON:
-            return Predictor(degree, np.array(roots), np.array(inverses), int(cost.argmin()))
-    return Predictor(degree, np.array(roots), np.zeros((len(base), 0, 0)), None)
+        known, unseen = (found.status == 0) & ~held_out, (found.status == 0) & held_out
+        rough_roots.append(_least_squares(basis[:rough, known], found.x[known]))
+        if smooth := smooth and bool(unseen.any()):
+            inverse = np.nan_to_num(_linearised(system)((found.x, p))[3], posinf=0, neginf=0).reshape(
+                size, -1
+            )
+            roots.append(_least_squares(basis[:, known], found.x[known]))
+            inverses.append(_least_squares(basis[:few, known], inverse[known]))
+            steps = (inverses[-1] @ basis[:few, unseen]).T.reshape(-1, system.size, system.size)
+            unsolved = _unsolved_by_step(
+                system, (roots[-1] @ basis[:, unseen]).T, steps, take_rows(p, unseen)
+            )
+            cost += np.arange(len(cost)) + _COST_OF_A_MISS * unsolved
+            smooth = cost.min() < _COST_OF_NEWTON * (economy + 1)
+    if smooth:
+        return Predictor(degree, np.array(roots, _SINGLE), np.array(inverses, _SINGLE), int(cost.argmin()))
+    return Predictor(rough_degree, np.array(rough_roots, _SINGLE), np.zeros((len(base), 0, 0), _SINGLE), None)
