@@ -1,5 +1,6 @@
 """Running a function of one economy over many: in blocks that fit the cache, compiled for few shapes."""
 
+import functools
 import os
 import threading
 from collections.abc import Callable
@@ -15,10 +16,10 @@ from gge.table import is_traced
 
 #: On the CPU, XLA's older code generator compiles these programs three times faster, and they run no slower.
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-#: For one block of a small model, optimising the machine code takes seconds and saves milliseconds.
+#: For a few rows of a small model, optimising the machine code takes seconds and saves milliseconds.
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _FEW_ROWS = 8
-_BLOCKS_A_SLAB = 8
+_BLOCKS_A_PIECE = 8
 
 
 def cores() -> int:
@@ -60,6 +61,8 @@ def pad_rows(rows: Any, size: int, xp: Any = np) -> Any:
 def blockwise(one: Callable[[Any], Any], rows: Any, block: int) -> Any:
     """vmap(one)(rows), a block at a time. A slow lane then holds up its own block only."""
     count = count_rows(rows)
+    if block == 1 or count == 1:
+        return jax.lax.map(one, rows)
     if count <= block:
         return jax.vmap(one)(rows)
     padded = pad_rows(rows, -(-count // block) * block, jnp)
@@ -70,36 +73,34 @@ def blockwise(one: Callable[[Any], Any], rows: Any, block: int) -> Any:
 class Batched:
     """`one(row, shared)` for every row of a pytree of arrays.
 
-    Traced rows go through ordinary JAX. Known rows are padded to one of three sizes, so that a new
-    number of rows seldom compiles again, and large batches are spread over the cores.
+    Traced rows go through ordinary JAX. Known rows are cut into pieces of two sizes only, so that a new
+    number of rows seldom compiles again, and the pieces are spread over the cores. Many rows are vmapped in
+    blocks. A few are looped over, because vmapping nested loops takes seconds to trace and saves milliseconds.
     """
 
-    def __init__(
-        self, one: Callable[[Any, Any], Any], block: int, doing: str, long_running: bool = False
-    ) -> None:
+    def __init__(self, one: Callable[[Any, Any], Any], block: int, doing: str, long_running: bool = False) -> None:
         self.one, self.block, self.doing = one, block, doing
         self._brief = block >= _FEW_ROWS and not long_running
-        self._traceable = jax.jit(self._many)
+        self._traceable = jax.jit(functools.partial(self._many, block))
         self._compiled: dict[Any, Callable[..., Any]] = {}
         self._lock = threading.Lock()
 
-    def _many(self, rows: Any, shared: Any) -> Any:
-        return blockwise(lambda row: self.one(row, shared), rows, self.block)
+    def _many(self, block: int, rows: Any, shared: Any) -> Any:
+        return blockwise(lambda row: self.one(row, shared), rows, block)
 
     def __call__(self, rows: Any, shared: Any = None) -> Any:
         if is_traced((rows, shared)):
             return self._traceable(rows, shared)
         rows, shared = jax.tree.map(np.asarray, (rows, shared))
-        count, slab = count_rows(rows), self.block * _BLOCKS_A_SLAB
-        size = min(self.block, _FEW_ROWS) if count <= _FEW_ROWS else self.block
-        if count > self.block >= _FEW_ROWS:
-            size = slab
+        count = count_rows(rows)
+        few = count <= self.block or self.block < _FEW_ROWS
+        block, size = (1, _FEW_ROWS if self._brief else 1) if few else (self.block, self.block * _BLOCKS_A_PIECE)
 
         def piece(start: int) -> Any:
             return pad_rows(jax.tree.map(lambda a: a[start : start + size], rows), size)
 
         with progress.task(self.doing, count if count > size else None) as advance:
-            compiled = self._executable(self._brief and count <= size <= self.block, piece(0), shared)
+            compiled = self._executable(block, piece(0), shared)
 
             def run(start: int) -> Any:
                 results = jax.tree.map(np.asarray, compiled(piece(start), shared))
@@ -109,12 +110,13 @@ class Batched:
             pieces = [run(0)] if count <= size else in_threads(run, range(0, count, size))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
 
-    def _executable(self, brief: bool, *args: Any) -> Callable[..., Any]:
+    def _executable(self, block: int, *args: Any) -> Callable[..., Any]:
         leaves, structure = jax.tree.flatten(args)
-        key = (brief, structure, *((a.shape, a.dtype) for a in leaves))
+        key = (block, structure, *((a.shape, a.dtype) for a in leaves))
         with self._lock:
             if key not in self._compiled:
-                self._compiled[key] = compile_for(self._many, *args, options=_UNOPTIMISED if brief else None)
+                options = _UNOPTIMISED if self._brief and block == 1 else None
+                self._compiled[key] = compile_for(functools.partial(self._many, block), *args, options=options)
             return self._compiled[key]
 
 

@@ -1,5 +1,6 @@
 """Running a command: warnings and errors become lines on standard error, and an exit code."""
 
+import gc
 import os
 import sys
 import warnings
@@ -46,4 +47,8 @@ def main() -> None:
         ):  # a file gets UTF-8 whatever the locale; a terminal, what it can show
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    sys.exit(run(sys.argv[1:]))
+    # Importing JAX and tracing make millions of objects that live on; collecting so often takes a fifth of a run.
+    gc.set_threshold(200_000, 50, 100)
+    code = run(sys.argv[1:])
+    gc.freeze()  # nor is there any point in collecting them on the way out
+    sys.exit(code)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gge.analysis.locate import all_hold, differentiable_root, quick_search
+from gge.batching import block_size, blockwise
 from gge.errors import InputError
 from gge.model import Model, Values
 from gge.schema import measured_names, recorded_names
@@ -191,8 +192,8 @@ class Problem:
     # One group
 
     def over_rows(self, f: Any, *rows: Any) -> Any:
-        if self.rows > 1:
-            return jax.vmap(f)(*rows)
+        if self.rows > 1:  # a large model's rows gain nothing from running side by side, and compile slower
+            return blockwise(lambda row: f(*row), rows, block_size(self.system.size))
         return jax.tree.map(lambda a: a[None], f(*jax.tree.map(lambda a: a[0], rows)))
 
     def spread(self, theta: jax.Array) -> jax.Array:
