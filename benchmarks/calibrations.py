@@ -15,9 +15,7 @@ def bootstrap(_):
     data = gge.read_data(model)
     # Japan borrows the US standard errors, so that all eight countries have work to do.
     errors = {
-        name: np.nan_to_num(data.columns[name], nan=data.columns[name][-1])
-        for name in data
-        if name.endswith("_se")
+        name: np.nan_to_num(data.columns[name], nan=data.columns[name][-1]) for name in data if name.endswith("_se")
     }
     fit = gge.calibrate(model, data.replace(**errors))
     seconds, found = timed(lambda: gge.standard_errors(model, fit, se="bootstrap", draws=draws))
@@ -31,15 +29,10 @@ def bootstrap(_):
     observed = np.array([table.columns[name] for name in peers.TARGETS]).T
     starts = [(peers.vector(outcomes, row), row_of(fit.params, row)) for row in rows]
     theirs, values = timed(
-        lambda: [peers.scipy_calibrate(*start, row) for start, row in zip(starts, observed, strict=True)],
-        1,
-        False,
+        lambda: [peers.scipy_calibrate(*start, row) for start, row in zip(starts, observed, strict=True)], 1, False
     )
     require_equal("SciPy", values, gge.calibrate(model, table).to_frame()[list(peers.FREE)], 1e-6)
-    times = {
-        "gge.standard_errors": seconds,
-        "SciPy least_squares around root, from 32 fits": theirs / 32 * 8 * draws,
-    }
+    times = {"gge.standard_errors": seconds, "SciPy least_squares around root, from 32 fits": theirs / 32 * 8 * draws}
     show(f"{found['draws'].min():,} recalibrations of eight countries, in {memory:.2f} GB", "seconds", times)
 
 
@@ -56,9 +49,7 @@ def schooling(path):
     start = gge.calibrate(model, data, setup="abs-schooling", max_steps=0).best
     system, p, moments = system_of(model), row_of(start, 0), fit.moments().head(10)
     last = [np.log([data.columns[name][0] for name in model.unknowns])]
-    predicted = jax.jit(
-        lambda u, p: jax.numpy.stack([system.outcomes(u, p)[name] for name in moments["target"]])
-    )
+    predicted = jax.jit(lambda u, p: jax.numpy.stack([system.outcomes(u, p)[name] for name in moments["target"]]))
 
     def loss(values):
         trial = p | dict(zip(FREE, values.tolist(), strict=True))
@@ -67,9 +58,7 @@ def schooling(path):
         return np.abs(np.asarray(predicted(found.x, trial)) - observed).sum() if found.success else np.inf
 
     observed = moments["data"].to_numpy()
-    theirs, found = timed(
-        lambda: optimize.minimize(loss, [p[name] for name in FREE], method="Nelder-Mead"), 1
-    )
+    theirs, found = timed(lambda: optimize.minimize(loss, [p[name] for name in FREE], method="Nelder-Mead"), 1)
     times = {
         f"gge, four groups (first: loss {fit.loss[0]:.3f})": seconds,
         f"Nelder-Mead, the first (loss {found.fun:.3f})": theirs,
@@ -80,9 +69,7 @@ def schooling(path):
 def marriage(_):
     seconds, fit = timed(lambda: gge.calibrate(gge.models.Marriage()))
     require_equal("The data", fit.moments()["data"], fit.moments()["model"], 1e-8)
-    show(
-        f"The joint marriage calibration, in {peak_gigabytes():.2f} GB", "seconds", {"gge.calibrate": seconds}
-    )
+    show(f"The joint marriage calibration, in {peak_gigabytes():.2f} GB", "seconds", {"gge.calibrate": seconds})
 
 
 parser = argparse.ArgumentParser(description=__doc__)

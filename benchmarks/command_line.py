@@ -38,25 +38,14 @@ with tempfile.TemporaryDirectory() as scratch:
     print("\nSweeps (the first fills the cache)")
     for number, points in enumerate((1_000_000, 1_000_000, 10_000_000)):
         whole, memory, said = run(
-            "-m",
-            "gge",
-            "sweep",
-            "technology",
-            "--only=US",
-            *vary,
-            f"--draws={points}",
-            f"--out={scratch}/{number}",
+            "-m", "gge", "sweep", "technology", "--only=US", *vary, f"--draws={points}", f"--out={scratch}/{number}"
         )
-        sweeping = float(re.search(r"([\d.]+) s\b", said)[1])
-        print(
-            f"{points:>12,} points: {whole:5.1f} s in all, {1e6 * sweeping / points:.2f} microseconds a point sweeping, {memory:.2f} GB"
-        )
+        each = 1e6 * float(re.search(r"([\d.]+) s\b", said)[1]) / points
+        print(f"{points:>12,} points: {whole:5.1f} s in all, {each:.2f} microseconds a point, {memory:.2f} GB")
 
     print("\nCalibrating a table from a file (the first fills the cache)")
     bundled = gge.read_data(gge.models.Technology()).to_frame()
     for rows in (1000, 1000, 10_000, 100_000):
-        bundled.iloc[np.arange(rows) % 8].assign(country=range(rows)).to_csv(
-            f"{scratch}/table.csv", index=False
-        )
+        bundled.iloc[np.arange(rows) % 8].assign(country=range(rows)).to_csv(f"{scratch}/table.csv", index=False)
         whole, memory, _ = run("-m", "gge", "calibrate", "technology", f"{scratch}/table.csv", "--format=csv")
         print(f"{rows:>12,} rows: {whole:5.1f} s, {memory:.2f} GB")

@@ -14,18 +14,7 @@ from scipy import optimize
 os.environ.setdefault("EQX_ON_ERROR", "nan")  # else one failed lane of Optimistix raises for the batch
 
 PEOPLE = ("single_m", "single_f", "couple_m", "couple_f")
-FREE = (
-    "v",
-    "B",
-    "xi",
-    "z_m",
-    "alpha_m",
-    "alpha_f",
-    "xi_single_m",
-    "xi_single_f",
-    "alpha_single_m",
-    "alpha_single_f",
-)
+FREE = ("v", "B", "xi", "z_m", "alpha_m", "alpha_f", "xi_single_m", "xi_single_f", "alpha_single_m", "alpha_single_f")
 TARGETS = ("wage_gap", "output", *(f"{use}_{person}" for use in ("market", "home") for person in PEOPLE))
 
 
@@ -41,10 +30,7 @@ def economy(u, p, xp):
     exp, log = xp.exp, xp.log
     skill = (p["skill_ratio"] / (1 + p["skill_ratio"]), 1 / (1 + p["skill_ratio"]))
     people = 2 * p["couples"] + p["singles_m"] + p["singles_f"]
-    hired = [
-        skill[i] * (p[f"singles_{s}"] * u[2 + i] + p["couples"] * u[4 + i]) / people
-        for i, s in enumerate("mf")
-    ]
+    hired = [skill[i] * (p[f"singles_{s}"] * u[2 + i] + p["couples"] * u[4 + i]) / people for i, s in enumerate("mf")]
     log_hired, wage = [log(h) for h in hired], [exp(u[0]), exp(u[1])]
 
     def log_shares(log_odds):
@@ -107,9 +93,7 @@ def optimistix_solve(u0, p):
     def conditions(u, p):
         return jnp.stack(economy(u, p, jnp)[0])
 
-    return optimistix.root_find(
-        conditions, optimistix.Newton(rtol=1e-10, atol=1e-10), u0, p, throw=False
-    ).value
+    return optimistix.root_find(conditions, optimistix.Newton(rtol=1e-10, atol=1e-10), u0, p, throw=False).value
 
 
 def optimistix_calibrate(u0, p, observed):
@@ -135,14 +119,10 @@ def casadi_solver(u0, p, names, count, threads, folder):
     point = casadi.MX.sym("point", len(names))
     generator = casadi.CodeGenerator("solver.c")
     generator.add(
-        casadi.Function("solver", [point], [finder(u0, point)]).map(
-            "batch", "serial", count // threads, [], []
-        )
+        casadi.Function("solver", [point], [finder(u0, point)]).map("batch", "serial", count // threads, [], [])
     )
     source, library = generator.generate(f"{folder}{os.sep}"), str(Path(folder) / "solver.so")
-    subprocess.run(
-        ["cc", "-O3", "-march=native", "-fPIC", "-shared", source, "-o", library, "-lm"], check=True
-    )
+    subprocess.run(["cc", "-O3", "-march=native", "-fPIC", "-shared", source, "-o", library, "-lm"], check=True)
     buffer, evaluate = casadi.external("batch", library).map(threads, "thread", threads).buffer()
 
     def solve(points):

@@ -33,9 +33,7 @@ with tempfile.TemporaryDirectory() as scratch:
             shutil.rmtree(folder, ignore_errors=True)
             draws = asked.points // len(fit.params)
             seconds, done = timed(
-                lambda n=draws: gge.sweep(model, fit, vary=box, draws=n, out=folder, device=asked.device),
-                1,
-                False,
+                lambda n=draws: gge.sweep(model, fit, vary=box, draws=n, out=folder, device=asked.device), 1, False
             )
             times.append(seconds / asked.points)
         print(f"{done}; the first run, which compiles, took {times[0] * asked.points:.1f} s")

@@ -38,7 +38,33 @@ _HOMES = {
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = ["models", *sorted(_HOME_OF)]
 
-if not TYPE_CHECKING:
+if TYPE_CHECKING:  # for editors and type checkers, which cannot follow __getattr__
+    from gge import models as models
+    from gge.analysis.calibration.fit import Fit as Fit
+    from gge.analysis.check import check as check
+    from gge.analysis.solve import Equilibrium as Equilibrium
+    from gge.analysis.transition import Transition as Transition
+    from gge.api.analyses import (
+        ags_matrix as ags_matrix,
+        decompose as decompose,
+        sensitivity as sensitivity,
+        standard_errors as standard_errors,
+        target as target,
+        transition as transition,
+    )
+    from gge.api.fitting import calibrate as calibrate, solve as solve
+    from gge.api.reporting import plot_sweep as plot_sweep, replicate as replicate, write_report as write_report
+    from gge.api.sweeping import sobol_indices as sobol_indices, sweep as sweep
+    from gge.declarations import Column as Column, Parameter as Parameter, Setup as Setup, Unknown as Unknown
+    from gge.errors import FailureWarning as FailureWarning, GGEWarning as GGEWarning, InputError as InputError
+    from gge.io import read_data as read_data, read_params as read_params, write as write
+    from gge.loading import load_model as load_model
+    from gge.model import Model as Model
+    from gge.solver.newton import Root as Root, newton as newton
+    from gge.solver.status import Status as Status
+    from gge.sweeps.run import Sweep as Sweep
+    from gge.table import Params as Params, Table as Table
+else:
 
     def __getattr__(name: str) -> Any:
         if name == "models":

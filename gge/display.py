@@ -1,11 +1,9 @@
 """How results look in a terminal and in a notebook."""
 
-from typing import TYPE_CHECKING
+import html
 
 import jax
-
-if TYPE_CHECKING:
-    import pandas as pd
+import pandas as pd
 
 _MOST_ECONOMIES_ACROSS = 10
 
@@ -17,13 +15,11 @@ def format_cell(cell: object, decimals: int | None = None) -> str:
     return "" if cell is None else str(cell)
 
 
-def is_numeric(column: "pd.Series") -> bool:
-    return any(
-        isinstance(cell, int | float) and not isinstance(cell, bool) for cell in column.head(100).tolist()
-    )
+def is_numeric(column: pd.Series) -> bool:
+    return any(isinstance(cell, int | float) and not isinstance(cell, bool) for cell in column.head(100).tolist())
 
 
-def economies_across(frame: "pd.DataFrame") -> "pd.DataFrame":
+def economies_across(frame: pd.DataFrame) -> pd.DataFrame:
     """A wide table with few rows, turned as papers print it. The first column holds the labels."""
     if len(frame) > _MOST_ECONOMIES_ACROSS or len(frame) >= len(frame.columns) or len(frame.columns) < 8:
         return frame
@@ -34,13 +30,13 @@ def economies_across(frame: "pd.DataFrame") -> "pd.DataFrame":
 class ShownAsFrame:
     """Gives a result with a `to_frame` its `repr`."""
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         raise NotImplementedError
 
     def _heading(self) -> str:
         return type(self).__name__
 
-    def _shown(self) -> "pd.DataFrame":
+    def _shown(self) -> pd.DataFrame:
         frame = self.to_frame()
         return economies_across(frame).map(format_cell) if len(frame) <= _MOST_ECONOMIES_ACROSS else frame
 
@@ -51,7 +47,5 @@ class ShownAsFrame:
         return f"{self._heading()}\n{frame.to_string(index=False, max_rows=70, min_rows=10, max_cols=12)}"
 
     def _repr_html_(self) -> str:
-        import html
-
         table = self._shown().to_html(index=False, max_rows=70, border=0)
         return f"<p><b>{html.escape(self._heading())}</b></p>{table}"

@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import inspect
+import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -27,7 +28,7 @@ class Failure(str):
 
 def warn(*messages: str) -> None:
     """Issue warnings that point at the user's own line."""
-    package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
+    package, level, frame = f"{Path(__file__).parent}{os.sep}", 1, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
     for message in messages:

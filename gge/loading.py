@@ -2,6 +2,7 @@
 
 import hashlib
 import importlib
+import os
 import sys
 import sysconfig
 import traceback
@@ -63,13 +64,11 @@ def _run_file(path: Path) -> types.ModuleType:
 
 def explain(error: Exception) -> str | None:
     """A plain account, with the line, of an error in a user's code that gge called. None if it is not theirs."""
-    ours = str(Path(__file__).parent)
+    ours = f"{Path(__file__).parent}{os.sep}"
     libraries = (*(sysconfig.get_path(part) for part in ("stdlib", "purelib", "platlib")), ours, "<")
     frames = traceback.extract_tb(error.__traceback__)
     entered = next((i for i, frame in enumerate(frames) if frame.filename.startswith(ours)), len(frames))
-    theirs = [
-        f for f in frames[entered:] if not f.filename.startswith(libraries) and Path(f.filename).is_file()
-    ]
+    theirs = [f for f in frames[entered:] if not f.filename.startswith(libraries) and Path(f.filename).is_file()]
     if not theirs:
         return None
     frame = theirs[-1]
@@ -80,8 +79,4 @@ def explain(error: Exception) -> str | None:
             f"jnp.maximum and jnp.minimum in place of if, max and min."
         )
     reason = str(error).partition("\n")[0]
-    return (
-        f"{where}: {reason}"
-        if isinstance(error, InputError)
-        else f"{where}: {type(error).__name__}: {reason}"
-    )
+    return f"{where}: {reason}" if isinstance(error, InputError) else f"{where}: {type(error).__name__}: {reason}"

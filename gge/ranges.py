@@ -30,7 +30,7 @@ class Range:
         below = value <= self.high if self.includes_high else value < self.high
         return above & below
 
-    def from_real(self, u: jax.Array) -> jax.Array:
+    def from_real(self, u: Any) -> jax.Array:
         """Map the real line onto the interior of the range."""
         match math.isfinite(self.low), math.isfinite(self.high):
             case True, True:
@@ -41,7 +41,7 @@ class Range:
                 return self.high - jnp.exp(-u)
         return u
 
-    def to_real(self, value: jax.Array) -> jax.Array:
+    def to_real(self, value: Any) -> jax.Array:
         """The inverse of `from_real`."""
         match math.isfinite(self.low), math.isfinite(self.high):
             case True, True:

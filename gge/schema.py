@@ -57,13 +57,8 @@ def needed_parameters(model: Model) -> list[str]:
 
 def data_fields(model: Model, targets: Iterable[str] | None = None) -> dict[str, Field]:
     """Observations, parameters that a column may set, further targets, and a standard error for each."""
-    fields = {
-        name: Field(p.allowed, p.doc, p.from_data, p.aliases)
-        for name, p in system_of(model).parameters.items()
-    }
-    fields |= {
-        name: Field(c.allowed, c.doc, c.default is None, c.aliases) for name, c in model.columns.items()
-    }
+    fields = {name: Field(p.allowed, p.doc, p.from_data, p.aliases) for name, p in system_of(model).parameters.items()}
+    fields |= {name: Field(c.allowed, c.doc, c.default is None, c.aliases) for name, c in model.columns.items()}
     needed = set(model.calibration.targets if targets is None else targets)
     for name in system_of(model).outcome_names:
         if name not in fields and name not in moment_names(model):
@@ -87,17 +82,13 @@ def _broken(model: Model, method: str, values: Named, names: Iterable[str]) -> d
     if getattr(type(model), method) is getattr(Model, method):
         return {}
     rows = max(np.size(value) for value in values.values())
-    holds = _checker(model, method)(
-        {name: np.broadcast_to(values[name], rows).astype(float) for name in names}
-    )
+    holds = _checker(model, method)({name: np.broadcast_to(values[name], rows).astype(float) for name in names})
     return {text: ~ok for text, ok in holds.items()}
 
 
 def broken_data_rules(model: Model, columns: Named) -> dict[str, np.ndarray]:
     """{requirement: the rows that break it}."""
-    return _broken(
-        model, "check_data", assumed_values(model) | dict(columns), [*model.parameters, *model.columns]
-    )
+    return _broken(model, "check_data", assumed_values(model) | dict(columns), [*model.parameters, *model.columns])
 
 
 def broken_parameter_rules(model: Model, p: Named) -> dict[str, np.ndarray]:

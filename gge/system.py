@@ -27,9 +27,7 @@ def p_values(parameters: Named) -> Values:
 
 
 def element_names(shapes: Mapping[str, tuple[int, ...]]) -> list[str]:
-    return [
-        f"{name}[{i}]" if shape else name for name, shape in shapes.items() for i in range(math.prod(shape))
-    ]
+    return [f"{name}[{i}]" if shape else name for name, shape in shapes.items() for i in range(math.prod(shape))]
 
 
 class Layout:
@@ -115,9 +113,7 @@ class System(Layout):
         self.defaults = {name: np.float64(declared.value) for name, declared in self.parameters.items()}
         # Jitted so that the model's Python runs once, however many loops and derivatives call it.
         self.residual = jax.jit(lambda u, p: self.stacked(self.at(model.conditions, u, p)))
-        self.separate_residuals = jax.jit(
-            lambda u, p: list(self.ordered(self.at(model.conditions, u, p)).values())
-        )
+        self.separate_residuals = jax.jit(lambda u, p: list(self.ordered(self.at(model.conditions, u, p)).values()))
         self.outcomes = jax.jit(lambda u, p: as_floats(self.at(model.outcomes, u, p)))
 
     def at(self, function: Callable[[Values, Values], Named], u: Any, p: Point) -> Named:
@@ -160,7 +156,7 @@ class System(Layout):
         read: set[str] = set()
 
         def watch(x: Values, p: Values) -> Named:
-            self.model.conditions(x, p), self.model.outcomes(x, p)  # noqa: B018
+            self.model.conditions(x, p), self.model.outcomes(x, p)
             read.update(vars(p)["_read"])
             return {}
 
@@ -175,7 +171,5 @@ def as_floats(named: Named) -> dict[str, jax.Array]:
 @functools.lru_cache(maxsize=256)
 def system_of(model: Model) -> System:
     if not isinstance(model, Model):
-        raise InputError(
-            f"Expected a model, such as gge.models.Technology() with the brackets; got {model!r}."
-        )
+        raise InputError(f"Expected a model, such as gge.models.Technology() with the brackets; got {model!r}.")
     return System(model)

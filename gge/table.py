@@ -1,17 +1,15 @@
 """Numbers by name with one row an economy: data, and parameters. Both are JAX pytrees."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from gge.display import ShownAsFrame
 from gge.errors import InputError, require_known
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 #: A NumPy array, or a JAX one where derivatives pass. Bookkeeping stays in NumPy, which compiles nothing.
 Array = Any
@@ -20,6 +18,10 @@ Array = Any
 def is_traced(tree: Any) -> bool:
     """Whether any number in `tree` is under a JAX transformation, and so cannot be looked at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def without_derivatives(tree: Any) -> Any:
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
 def backend(tree: Any) -> Any:
@@ -97,9 +99,10 @@ class Table(ShownAsFrame):
         return table
 
     def _column_from(self, name: str, value: Any) -> Array:
-        # A Series that is indexed by label is matched by label, never by position.
-        if hasattr(value, "to_dict") and any(str(key) in self.labels for key in value.index[:1]):
-            value = value.to_dict() if value.index.is_unique else value
+        if isinstance(value, pd.Series) and (
+            value.index.dtype.kind != "i" or set(map(str, value.index)) == set(self.labels)
+        ):
+            value = value.to_dict()  # indexed by label, so matched by label and never by position
         if not isinstance(value, Mapping):
             return as_column(name, value)
         column = self.columns[name]
@@ -125,9 +128,7 @@ class Table(ShownAsFrame):
         table._labels = tuple(labels[row] for row in rows)
         return table
 
-    def to_frame(self) -> "pd.DataFrame":
-        import pandas as pd
-
+    def to_frame(self) -> pd.DataFrame:
         return pd.DataFrame({self.label: self.labels} | {k: np.asarray(v) for k, v in self.columns.items()})
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:

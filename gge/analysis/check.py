@@ -25,20 +25,12 @@ def _declarations(system: System, p: Point) -> Iterator[str]:
     for name, unknown in system.unknowns.items():
         if not np.all(unknown.allowed.contains(np.asarray(unknown.guess))):
             yield f"the guess for {name} is outside {unknown.allowed}"
-    require_known(
-        (name for names in model.factors.values() for name in names), system.parameters, "parameter"
-    )
+    require_known((name for names in model.factors.values() for name in names), system.parameters, "parameter")
 
 
 def _traceable(system: System, p: Point) -> Iterator[str]:
     model = system.model
-    for function in (
-        model.conditions,
-        model.outcomes,
-        model.identities,
-        model.check_solution,
-        model.cautions,
-    ):
+    for function in (model.conditions, model.outcomes, model.identities, model.check_solution, model.cautions):
         system.shapes_of(function)
     jax.eval_shape(lambda p: (system.guess(p), model.check_parameters(Values(p))), p)
     row = dict.fromkeys(model.columns, np.float64(0)) | assumed_values(model)
@@ -52,10 +44,8 @@ def _counts(system: System, p: Point) -> Iterator[str]:
         require_known(system.headline, system.outcome_names, "outcome")
     setup = chosen_setup(system.model)
     if len(setup.free) > len(setup.targets) and not setup.pool:
-        yield f"{len(setup.free)} free parameters ({listing(setup.free)}) have {len(setup.targets)} targets; add targets"
-    if lacking := [
-        k for k in setup.targets if k not in system.model.columns and k not in moment_names(system.model)
-    ]:
+        yield f"there are more free parameters ({listing(setup.free)}) than targets ({listing(setup.targets)})"
+    if lacking := [k for k in setup.targets if k not in system.model.columns and k not in moment_names(system.model)]:
         yield f"the target {listing(lacking)} has no entry in columns"
 
 
@@ -98,9 +88,7 @@ def _rank(system: System, jacobian: np.ndarray) -> Iterator[str]:
 def _solution(system: System, p: Point) -> Iterator[str]:
     found = jax.tree.map(lambda a: a[0], locator_of(system).locate({k: np.array([v]) for k, v in p.items()}))
     status, model = Status(found.status), system.model
-    value, jacobian = (
-        _linearised(system, found.x, p) if np.isfinite(found.x).all() else _linearised(system, None, p)
-    )
+    value, jacobian = _linearised(system, found.x, p) if np.isfinite(found.x).all() else _linearised(system, None, p)
     if status == Status.INVALID_PARAMETERS:
         yield from (text for text, holds in model.check_parameters(Values(p)).items() if not holds)
     elif status not in (Status.CONVERGED, Status.IDENTITY_FAILED, Status.INADMISSIBLE):
@@ -115,13 +103,9 @@ def _solution(system: System, p: Point) -> Iterator[str]:
                     f"the identity {name} is {np.max(np.abs(gap)):.3g}, not 0, where the conditions hold. If it is "
                     f"Walras' law, some income or spending is missing from a budget"
                 )
+        yield from (text for text, holds in system.at(model.check_solution, found.x, p).items() if not np.all(holds))
         yield from (
-            text for text, holds in system.at(model.check_solution, found.x, p).items() if not np.all(holds)
-        )
-        yield from (
-            f"the outcome {k} is not finite"
-            for k, v in system.outcomes(found.x, p).items()
-            if not np.isfinite(v)
+            f"the outcome {k} is not finite" for k, v in system.outcomes(found.x, p).items() if not np.isfinite(v)
         )
 
 
@@ -136,7 +120,7 @@ _CHECKS: dict[str, Callable[[System, Point], Iterator[str]]] = {
 
 def check(model: Model) -> pd.DataFrame:
     """Test a model at its declared values: a row for each check, with `result` ok, failed or skipped."""
-    system, rows = system_of(model), []
+    system, rows = system_of(model), list[tuple[str, str, str]]()
     for name, run in _CHECKS.items():
         if any(result != "ok" for _, result, _ in rows):
             rows.append((name, "skipped", ""))

@@ -44,9 +44,7 @@ class Plan:
     def keeps_own(self) -> np.ndarray:
         """[experiment, parameter]."""
         own = [{name for factor in e for name in self.factors[factor]} for e in self.experiments]
-        return np.array(
-            [[name in names for name in self.model.parameters] for names in [*own, self.model.parameters]]
-        )
+        return np.array([[name in names for name in self.model.parameters] for names in [*own, self.model.parameters]])
 
     def run(self, params: Params) -> tuple[Equilibrium, dict[str, np.ndarray]]:
         """One batch, in the order [copy of the table, experiment, economy]."""
@@ -61,9 +59,7 @@ class Plan:
         p = point_of(system_of(self.model), params)
         columns = {name: np.asarray(p[name])[source(keeps[:, j])] for j, name in enumerate(p)}
         names = ["+".join(experiment) or "no factor" for experiment in self.experiments]
-        labels = [
-            f"{label} ({name})" for name in [*names, "its own"] for label in params.labels[: self.count]
-        ]
+        labels = [f"{label} ({name})" for name in [*names, "its own"] for label in params.labels[: self.count]]
         mixed = Params(columns, labels * len(rows), params.label)
         if params.anchor is not None:
             nearer = source(keeps.mean(axis=1) > 0.5)
@@ -72,9 +68,7 @@ class Plan:
 
     def outcomes(self, equilibrium: Equilibrium, of: Sequence[str]) -> np.ndarray:
         """[copy, experiment, outcome, economy]."""
-        return (
-            equilibrium.matrix(of).reshape(-1, len(self.experiments) + 1, self.count, len(of)).swapaxes(2, 3)
-        )
+        return equilibrium.matrix(of).reshape(-1, len(self.experiments) + 1, self.count, len(of)).swapaxes(2, 3)
 
 
 def _deviations(y: np.ndarray) -> np.ndarray:
@@ -107,11 +101,7 @@ def _statistic_slopes(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _parameter_gradient(plan: Plan, equilibrium: Equilibrium, of: Sequence[str]) -> np.ndarray:
     """d statistic/d parameter, as [statistic, experiment, outcome, economy, parameter]."""
-    slopes = (
-        outcome_slopes(equilibrium, of)
-        .reshape(-1, plan.count, len(of), len(plan.model.parameters))
-        .swapaxes(1, 2)
-    )
+    slopes = outcome_slopes(equilibrium, of).reshape(-1, plan.count, len(of), len(plan.model.parameters)).swapaxes(1, 2)
     in_cf, in_own = _statistic_slopes(plan.outcomes(equilibrium, of)[0])
     through_cf, keeps = in_cf[..., None] * slopes[:-1], plan.keeps_own[:-1, None, None]
     gradient = through_cf * keeps + in_own[..., None] * slopes[-1]
@@ -145,9 +135,7 @@ def _covering(factors: Factors, differing: list[str]) -> Factors:
     covering = {**factors, "other": (*factors.get("other", ()), *rest)}
     covering = {factor: names for factor, names in covering.items() if set(names) & set(differing)}
     if not 0 < len(covering) <= 16:
-        raise InputError(
-            f"{len(covering)} factors differ between the economies. Shapley shares need 1 to 16."
-        )
+        raise InputError(f"{len(covering)} factors differ between the economies. Shapley shares need 1 to 16.")
     return covering
 
 
@@ -198,9 +186,7 @@ def decompose(
         *about_rows(labels, cautions),
     )
     if not np.all(equilibrium.converged):
-        warn(
-            Failure("A statistic that needs a failed row is left empty. Leave that economy out with --only.")
-        )
+        warn(Failure("A statistic that needs a failed row is left empty. Leave that economy out with --only."))
 
     def reported(found: np.ndarray) -> np.ndarray:
         """From [statistic, experiment, ...] to the table's [column, row, ...]."""
@@ -211,9 +197,7 @@ def decompose(
     axis = {"factor": list(plan.factors)} if shapley else {"factors": ["+".join(e) for e in plan.experiments]}
     names = ["share"] if shapley else ["variance_ratio", "correlation"]
     values = reported(statistics(plan.outcomes(equilibrium, of)[0]))
-    frame = long_frame(axis | {"outcome": of}).assign(
-        **{k: v.ravel() for k, v in zip(names, values, strict=True)}
-    )
+    frame = long_frame(axis | {"outcome": of}).assign(**{k: v.ravel() for k, v in zip(names, values, strict=True)})
     if se is None:
         return frame
 
@@ -223,24 +207,18 @@ def decompose(
     if not errors.informed.any():
         raise InputError("None of these rows has standard errors. Fill in its NAME_se columns.")
     if not errors.informed.all():
-        warn(
-            f"{rows_named(economies.labels, ~errors.informed)}: no standard errors, so the data are taken as exact."
-        )
+        warn(f"{rows_named(economies.labels, ~errors.informed)}: no standard errors, so the data are taken as exact.")
     if se == "delta":
         order = [list(fit.model.parameters).index(name) for name in plan.model.parameters]
         loadings = parameter_slopes(fit, errors.names)[:, :, order] * errors.size[:, None, None]
         gradient = reported(_parameter_gradient(plan, equilibrium, of)) * economies.unchanged()
-        shocks = np.einsum(
-            "ceogrp,grpsi->ceogsi", gradient.reshape(*values.shape, *loadings.shape[:3]), loadings
-        )
+        shocks = np.einsum("ceogrp,grpsi->ceogsi", gradient.reshape(*values.shape, *loadings.shape[:3]), loadings)
         spread = np.sqrt((shocks**2).sum(axis=(3, 4, 5)))
     else:
         drawn = plan.run(inference.resampled(economies, errors, draws, seed).params)[0]
         samples = reported(np.moveaxis(statistics(plan.outcomes(drawn, of)), 0, -1))
         spread = inference.spread_of(np.moveaxis(samples, -1, 0))[0]
         if failed := int(np.sum(~np.all(np.reshape(drawn.converged, (draws, -1)), axis=1))):
-            warn(
-                f"In {failed:,} of {draws:,} draws an economy failed; statistics that need it leave the draw out."
-            )
+            warn(f"In {failed:,} of {draws:,} draws an economy failed; statistics that need it leave the draw out.")
         spread = np.where(np.all(is_determined(fit._optimum)) & np.isfinite(values), spread, np.nan)
     return frame.assign(**{f"{name}_se": column.ravel() for name, column in zip(names, spread, strict=True)})

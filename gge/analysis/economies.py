@@ -8,14 +8,12 @@ import numpy as np
 
 from gge.analysis.calibration.fit import Fit
 from gge.analysis.calibration.request import names_of
-from gge.analysis.locate import without_derivatives
-from gge.analysis.messages import about_rows
+from gge.analysis.messages import refuse_invalid
 from gge.analysis.solve import point_of
 from gge.errors import InputError, require_known
 from gge.model import Model, Named
-from gge.schema import broken_parameter_rules
 from gge.system import system_of
-from gge.table import Params, is_traced
+from gge.table import Params, without_derivatives
 
 Names = str | Iterable[str] | None
 
@@ -37,7 +35,9 @@ class Economies:
 
     def require_fit(self, purpose: str) -> Fit:
         if self.fit is None:
-            raise InputError(f"{purpose} needs a calibration. Give data or a fit, not parameters.")
+            raise InputError(
+                f"{purpose} needs a calibration. Give data or a fit, not parameters; and where rows share parameters, keep them all."
+            )
         return self.fit
 
     def unchanged(self) -> np.ndarray:
@@ -51,20 +51,11 @@ def checked(economies: Economies) -> Economies:
     """Refuse a counterfactual that is impossible on its face."""
     model = economies.model
     require_known(economies.changes, model.parameters, "parameter")
-    p = without_derivatives(point_of(system_of(model), economies.params))
-    if economies.changes and not is_traced(p):
-        if len(economies.params) != len(economies.baseline):
-            raise InputError("Give each parameter one value, or one for each economy.")
-        p, kept = (
-            jax.tree.map(np.asarray, p),
-            dict(zip(model.parameters, economies.unchanged().T, strict=True)),
-        )
-        broken = {
-            text: where & ~np.all(list(kept.values()), axis=0)
-            for text, where in broken_parameter_rules(model, p).items()
-        }
-        if faults := about_rows(economies.labels, broken):
-            raise InputError("\n".join(faults))
+    if len(params := economies.params) != len(economies.baseline):
+        raise InputError("Give each parameter one value, or one for each economy.")
+    point_of(system_of(model), params)
+    if economies.changes:
+        refuse_invalid(model, params)
     return economies
 
 

@@ -34,9 +34,7 @@ def data_errors(fit: Fit) -> Errors:
     inputs, rows = input_values(fit), fit._problem.rows
     names = [name for name in inputs if name + SE_SUFFIX in fit.data]
     if not names:
-        raise InputError(
-            f"The data have no standard errors. Add columns such as {list(inputs)[-1]}{SE_SUFFIX}."
-        )
+        raise InputError(f"The data have no standard errors. Add columns such as {list(inputs)[-1]}{SE_SUFFIX}.")
     size = np.array([fit.data.columns[name + SE_SUFFIX] for name in names]).T.reshape(-1, rows, len(names))
     informed = np.repeat(np.isfinite(size).any(axis=(1, 2)), rows)
     gaps = {
@@ -83,9 +81,7 @@ def spread_of(samples: np.ndarray, level: float = 0.95) -> tuple[np.ndarray, ...
     return tuple(column.to_numpy().reshape(samples.shape[1:]) for column in found)
 
 
-def standard_errors(
-    economies: Economies, of: Names, method: str, draws: int, seed: int, level: float
-) -> pd.DataFrame:
+def standard_errors(economies: Economies, of: Names, method: str, draws: int, seed: int, level: float) -> pd.DataFrame:
     fit, model, labels = economies.require_fit("A standard error"), economies.model, economies.labels
     check_request(method, draws, seed, len(labels))
     if not 0 < level < 1:
@@ -111,9 +107,7 @@ def standard_errors(
     status[(status == "converged") & ~determined] = "not_identified"
     status[(status == "converged") & ~errors.informed] = "no_standard_errors"
     if not errors.informed.all():
-        warn(
-            f"{rows_named(labels, ~errors.informed)}: the data give no standard errors, so none are reported."
-        )
+        warn(f"{rows_named(labels, ~errors.informed)}: the data give no standard errors, so none are reported.")
     usable = (errors.informed & determined)[:, None] & np.isfinite(estimate)
     se, low, high = (np.where(usable, a, np.nan).ravel() for a in (se, low, high))
     frame = long_frame({model.label: labels, "of": of})
@@ -137,10 +131,6 @@ def ags_matrix(economies: Economies) -> pd.DataFrame:
 
     given = [fit.data.columns.get(name + SE_SUFFIX, np.full(len(labels), np.nan)) for name in problem.targets]
     se = np.repeat(np.array(given).T.reshape(len(usable), 1, -1), problem.rows, axis=0)
-    moments = (
-        problem.targets
-        if problem.rows == 1
-        else [f"{t}@{label}" for label in labels for t in problem.targets]
-    )
+    moments = problem.targets if problem.rows == 1 else [f"{t}@{label}" for label in labels for t in problem.targets]
     frame = long_frame({fit.model.label: labels, "parameter": problem.free, "moment": moments})
     return frame.assign(sensitivity=matrix.ravel(), per_standard_error=(matrix * se).ravel())

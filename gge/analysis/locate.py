@@ -16,7 +16,7 @@ from gge.solver.implicit import contained, implicit
 from gge.solver.search import TOLERANCE, Search, newton_search, robust_search
 from gge.solver.status import Status, first_that_applies
 from gge.system import Point, System, p_values
-from gge.table import Anchor, is_traced, put_rows, take_rows
+from gge.table import Anchor, is_traced, put_rows, take_rows, without_derivatives
 
 #: Identities follow from the conditions, so they inherit the tolerance, magnified.
 IDENTITY_TOLERANCE = 1e-7
@@ -54,9 +54,7 @@ def judged(system: System, found: Search, p: Point) -> Search:
 def quick_search(system: System, u0: jax.Array, p: Point, polish: bool = True) -> Search:
     """Newton from `u0`. Invalid parameters stop at once, so that they do not hold up their block."""
     u0 = jnp.where(parameters_valid(system, p), u0, jnp.nan)
-    found = newton_search(
-        lambda u: system.residual(u, p), u0, system.bounds, TOLERANCE, _QUICK_STEPS, polish=polish
-    )
+    found = newton_search(lambda u: system.residual(u, p), u0, system.bounds, TOLERANCE, _QUICK_STEPS, polish=polish)
     return judged(system, found, p)
 
 
@@ -148,10 +146,6 @@ class Locator:
             fits = name in known.unknowns and known.unknowns[name].shape == (count, *shape)
             unknowns[name] = known.unknowns[name] if fits else np.full((count, *shape), np.nan)
         return Anchor({name: known.parameters.get(name, p[name]) for name in p}, unknowns)
-
-
-def without_derivatives(tree: Any) -> Any:
-    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
 locator_of = functools.lru_cache(maxsize=256)(Locator)

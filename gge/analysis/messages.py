@@ -1,30 +1,41 @@
 """Plain words on rows that failed or need a second look."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
-from gge.errors import Failure, listing
+from gge.errors import Failure, InputError, listing
+from gge.model import Model
+from gge.schema import broken_parameter_rules
 from gge.solver.status import Status
+from gge.table import Table, is_traced, without_derivatives
 
 
 def rows_named(labels: Sequence[str], where: Any) -> str:
-    rows = np.flatnonzero(where)
+    rows = np.flatnonzero(where).tolist()
     names = list(dict.fromkeys(labels[row] for row in rows))
     return listing(names) + (f" ({len(rows):,} rows)" if len(rows) > len(names) else "")
 
 
 def about_rows(labels: Sequence[str], notes: Mapping[str, Any]) -> list[str]:
     """One line for each note that applies to some row."""
-    return [
-        f"{rows_named(labels, where)}: {text.removesuffix('.')}."
-        for text, where in notes.items()
-        if np.any(where)
-    ]
+    return [f"{rows_named(labels, where)}: {text.removesuffix('.')}." for text, where in notes.items() if np.any(where)]
 
 
 def about_failures(labels: Sequence[str], status: Any) -> list[str]:
     codes = [Status(code) for code in np.unique(status) if code != Status.CONVERGED]
     notes = {f"{code}. {code.message}": np.asarray(status) == code for code in codes}
     return [Failure(line) for line in about_rows(labels, notes)]
+
+
+def refuse_invalid(model: Model, params: Table, required: Iterable[str] = ()) -> None:
+    """Raise if a parameter breaks its range or a requirement, or if a `required` one is NaN."""
+    p = without_derivatives({name: params.columns[name] for name in model.parameters})
+    if is_traced(p):
+        return
+    p = jax.tree.map(np.asarray, p)
+    missing = {f"{name} must be a number": np.isnan(p[name]) for name in required}
+    if faults := about_rows(params.labels, missing | broken_parameter_rules(model, p)):
+        raise InputError("\n".join(faults))

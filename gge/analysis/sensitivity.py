@@ -29,9 +29,7 @@ def _slopes_of(system: System) -> Batched:
             found = outcomes_at(system, system.pack(x), dict(zip(system.parameters, vector, strict=True)))
             return jnp.stack([found[name] for name in system.outcome_names])
 
-        return jnp.where(
-            ok, jax.jacfwd(outcomes)(jnp.stack([p[name] for name in system.parameters])), jnp.nan
-        )
+        return jnp.where(ok, jax.jacfwd(outcomes)(jnp.stack([p[name] for name in system.parameters])), jnp.nan)
 
     return Batched(one, block_size(system.size), "Differentiating")
 
@@ -66,13 +64,9 @@ def recalibrated_response(
     slopes = {name: through[:, :, i] for i, name in enumerate(names)}
     if outcomes := [name for name in of if name in equilibrium.outcomes]:
         direct = outcome_slopes(equilibrium, outcomes) * economies.unchanged()[:, None]
-        chained = np.einsum(
-            "grop,grpsi->ogrsi", direct.reshape(*through.shape[:2], *direct.shape[1:]), through
-        )
+        chained = np.einsum("grop,grpsi->ogrsi", direct.reshape(*through.shape[:2], *direct.shape[1:]), through)
         slopes |= zip(outcomes, chained, strict=True)
-    return Response(
-        result_values(economies, equilibrium, of), np.stack([slopes[name] for name in of], axis=2)
-    )
+    return Response(result_values(economies, equilibrium, of), np.stack([slopes[name] for name in of], axis=2))
 
 
 def result_names(economies: Economies) -> list[str]:
@@ -97,10 +91,7 @@ def input_names(economies: Economies, names: Names) -> list[str]:
 def sensitivity(economies: Economies, of: Names, wrt: Names, recalibrate: bool) -> pd.DataFrame:
     model, system, labels = economies.model, system_of(economies.model), economies.labels
     if recalibrate:
-        of, wrt = (
-            pick(of, result_names(economies), "outcome or calibrated parameter"),
-            input_names(economies, wrt),
-        )
+        of, wrt = (pick(of, result_names(economies), "outcome or calibrated parameter"), input_names(economies, wrt))
         equilibrium = solve(model, economies.params)
         values, slopes = recalibrated_response(economies, equilibrium, of, wrt)
         inputs = input_values(economies.require_fit("Recalibrating"))
@@ -117,9 +108,7 @@ def sensitivity(economies: Economies, of: Names, wrt: Names, recalibrate: bool) 
         of = pick(of, system.outcome_names, "outcome (calibrated parameters need --recalibrate)")
         wrt = pick(wrt, list(system.parameters), "parameter (data need --recalibrate)", active)
         equilibrium = solve(model, economies.params)
-        derivative = outcome_slopes(equilibrium, of)[
-            ..., [list(system.parameters).index(name) for name in wrt]
-        ]
+        derivative = outcome_slopes(equilibrium, of)[..., [list(system.parameters).index(name) for name in wrt]]
         scaled = derivative * np.array([equilibrium.params.columns[name] for name in wrt]).T[:, None]
         values = equilibrium.matrix(of)
 
@@ -128,14 +117,10 @@ def sensitivity(economies: Economies, of: Names, wrt: Names, recalibrate: bool) 
     warn(*map(Failure, about_rows(labels, {text: undefined})))
     frame = long_frame({model.label: labels, "of": of, "wrt": wrt})
     nonzero = np.where(np.abs(values) > 1e-13, values, np.nan)  # a zero has no elasticity
-    return frame.assign(
-        derivative=derivative.ravel() + 0.0, elasticity=(scaled / nonzero[..., None]).ravel() + 0.0
-    )
+    return frame.assign(derivative=derivative.ravel() + 0.0, elasticity=(scaled / nonzero[..., None]).ravel() + 0.0)
 
 
 def long_frame(axes: dict[str, Sequence[Any]]) -> pd.DataFrame:
     """One row for each entry of an array with these axes."""
     index = np.indices([len(values) for values in axes.values()]).reshape(len(axes), -1)
-    return pd.DataFrame(
-        {name: np.asarray(values)[i] for (name, values), i in zip(axes.items(), index, strict=True)}
-    )
+    return pd.DataFrame({name: np.asarray(values)[i] for (name, values), i in zip(axes.items(), index, strict=True)})

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from gge.analysis.locate import IDENTITY_TOLERANCE, locator_of, without_derivatives
+from gge.analysis.locate import IDENTITY_TOLERANCE, locator_of
 from gge.analysis.messages import about_failures, about_rows
 from gge.display import ShownAsFrame
 from gge.errors import InputError, listing, warn
@@ -18,7 +18,7 @@ from gge.schema import broken_parameter_rules
 from gge.solver.precision import require_float64
 from gge.solver.status import Status, status_names
 from gge.system import Point, System, p_values, system_of, x_values
-from gge.table import Anchor, Array, Params, backend, is_traced, take_rows
+from gge.table import Anchor, Array, Params, backend, is_traced, take_rows, without_derivatives
 
 
 @jax.tree_util.register_dataclass
@@ -40,11 +40,7 @@ class Equilibrium(ShownAsFrame):
 
     def matrix(self, names: Sequence[str]) -> np.ndarray:
         """These outcomes as an array of rows by names."""
-        return (
-            np.array([np.asarray(self.outcomes[name]) for name in names])
-            .reshape(len(names), len(self.status))
-            .T
-        )
+        return np.array([np.asarray(self.outcomes[name]) for name in names]).reshape(len(names), len(self.status)).T
 
     def to_frame(self) -> pd.DataFrame:
         outcomes = {name: np.asarray(self.outcomes[name]) for name in system_of(self.model).outcome_names}
@@ -70,9 +66,7 @@ def solve(model: Model, params: Params) -> Equilibrium:
     return equilibrium
 
 
-def solve_quietly(
-    model: Model, params: Params, *, quick: bool = False
-) -> tuple[Equilibrium, dict[str, Array]]:
+def solve_quietly(model: Model, params: Params, *, quick: bool = False) -> tuple[Equilibrium, dict[str, Array]]:
     """The equilibrium and the model's cautions, for callers that word their own warnings."""
     require_float64()
     system = system_of(model)

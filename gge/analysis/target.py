@@ -28,9 +28,7 @@ _MOST_RANGES_SHOWN = 8
 class _Walk:
     """Two walkers for each economy: one down, one up."""
 
-    def __init__(
-        self, model: Model, start: Equilibrium, instrument: str, outcome: str, level: np.ndarray
-    ) -> None:
+    def __init__(self, model: Model, start: Equilibrium, instrument: str, outcome: str, level: np.ndarray) -> None:
         self.model, self.instrument, self.outcome = model, instrument, outcome
         self.allowed = model.parameters[instrument].allowed
         self.bounded = np.isfinite([self.allowed.low, self.allowed.high]).any()
@@ -54,7 +52,7 @@ class _Walk:
     def run(self) -> None:
         direction, stride = np.repeat([-1.0, 1.0], self.count), np.full(2 * self.count, _FIRST_STRIDE)
         for _ in range(_MOST_STRIDES):
-            crossed = np.isfinite(self.beyond).reshape(2, -1).any(axis=0)[self.economy]
+            crossed = np.tile(np.isfinite(self.beyond).reshape(2, -1).any(axis=0), 2)
             inside = direction * self.u < (_EDGE if self.bounded else 1e12)
             lanes = np.flatnonzero(~crossed & inside & np.isfinite(self.miss) & (stride > _SHORTEST_STRIDE))
             if not len(lanes):
@@ -63,8 +61,7 @@ class _Walk:
             u = self.u[lanes] + direction[lanes] * stride[lanes] * size
             params, miss = self.at(u, lanes)
             self.seen[:, lanes] = [
-                f(s[lanes], miss + self.level[lanes])
-                for f, s in zip((np.fmin, np.fmax), self.seen, strict=True)
+                f(s[lanes], miss + self.level[lanes]) for f, s in zip((np.fmin, np.fmax), self.seen, strict=True)
             ]
             crossing = (miss * self.miss[lanes] < 0) | self.met(miss, lanes)
             self.beyond[lanes[crossing]] = u[crossing]
@@ -81,9 +78,7 @@ def target(economies: Economies, instrument: str, outcome: str, level: float | n
     require_known([instrument], system.parameters, "parameter")
     require_known([outcome], system.outcome_names, "outcome")
     if instrument in system.idle:
-        raise InputError(
-            f"{instrument} has no effect in {model!r}. Choose another instrument or other options."
-        )
+        raise InputError(f"{instrument} has no effect in {model!r}. Choose another instrument or other options.")
     levels = Table({"level": np.nan}, labels, model.label).replace(level=level).columns["level"]
     if not np.isfinite(levels).all():
         raise InputError("The level must be a finite number for every economy.")
@@ -108,10 +103,8 @@ def target(economies: Economies, instrument: str, outcome: str, level: float | n
     status = np.where(start.converged, np.where(reached, Status.CONVERGED, Status.UNREACHABLE), start.status)
     warn(*about_failures(labels, np.where(start.converged, status, 0)))
     for row in np.flatnonzero(status == Status.UNREACHABLE)[:_MOST_RANGES_SHOWN]:
-        seen = walk.seen[:, walk.economy == row]
-        warn(
-            f"{labels[row]}: over the values of {instrument} tried, {outcome} ran from {seen.min():.4g} to {seen.max():.4g}."
-        )
+        low, high = walk.seen[0, walk.economy == row].min(), walk.seen[1, walk.economy == row].max()
+        warn(f"{labels[row]}: over the values of {instrument} tried, {outcome} ran from {low:.4g} to {high:.4g}.")
     value = np.where(reached, params.columns[instrument], np.nan)
     end, cautions = solve_quietly(model, params.replace(**{instrument: value}))
     warn(*about_rows(labels, cautions))

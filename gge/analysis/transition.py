@@ -10,14 +10,12 @@ import numpy as np
 import pandas as pd
 
 from gge.analysis.economies import Economies
-from gge.analysis.locate import without_derivatives
-from gge.analysis.messages import about_failures, about_rows
+from gge.analysis.messages import about_failures, refuse_invalid
 from gge.analysis.solve import Equilibrium, point_of, solve, solve_quietly
 from gge.batching import Batched
 from gge.display import ShownAsFrame
 from gge.errors import InputError, require_known, warn
 from gge.model import Model, Named
-from gge.schema import broken_parameter_rules
 from gge.solver.implicit import contained
 from gge.solver.status import Status, status_names
 from gge.system import Point, as_floats, p_values, system_of, x_values
@@ -42,10 +40,7 @@ class Transition(ShownAsFrame):
 
     def to_frame(self) -> pd.DataFrame:
         dates = self.status.shape[1]
-        head = {
-            self.period.label: np.repeat(self.labels, dates),
-            "date": np.tile(range(dates), len(self.labels)),
-        }
+        head = {self.period.label: np.repeat(self.labels, dates), "date": np.tile(range(dates), len(self.labels))}
         outcomes = {name: np.ravel(self.outcomes[name]) for name in system_of(self.period).outcome_names}
         return pd.DataFrame(head | {"status": status_names(self.status).ravel()} | outcomes)
 
@@ -76,16 +71,13 @@ def transition(economies: Economies, initial: Named, periods: int) -> Transition
     states = _next_states(before)
     require_known(initial, states, "state")
     after = point_of(system_of(model), economies.params)
-    first = Params(after | states, labels, model.label).replace(**initial).columns
-    if not is_traced(known := without_derivatives(first)):
-        if faults := about_rows(labels, broken_parameter_rules(period, jax.tree.map(np.asarray, known))):
-            raise InputError("\n".join(faults))
+    inherited = Params(after | states, labels, model.label).replace(**initial)
+    refuse_invalid(period, inherited)
+    first = inherited.columns
 
     def one_date(carried: tuple[Point, Array], _: Any) -> tuple[tuple[Point, Array], Any]:
         now = solve_quietly(period, Params(after | carried[0], labels, model.label))[0]
-        status = (
-            backend((carried, now.status)).where(carried[1] == 0, now.status, carried[1]).astype(np.int32)
-        )
+        status = backend((carried, now.status)).where(carried[1] == 0, now.status, carried[1]).astype(np.int32)
         return (_next_states(now), status), (now.outcomes, status)
 
     carried = ({name: first[name] for name in states}, before.status.astype(np.int32))

@@ -8,11 +8,13 @@ from typing import Any
 
 import pandas as pd
 
-from gge.analysis import decompose as decomposing
-from gge.analysis import inference
-from gge.analysis import sensitivity as differentiating
-from gge.analysis import target as targeting
-from gge.analysis import transition as transitions
+from gge.analysis import (
+    decompose as decomposing,
+    inference,
+    sensitivity as differentiating,
+    target as targeting,
+    transition as transitions,
+)
 from gge.analysis.economies import Names
 from gge.api.fitting import Given, economies_from, note_bundled_errors
 from gge.model import Model, Named

@@ -1,7 +1,7 @@
 """`calibrate` and `solve`, and the step from any description of some economies to their parameters."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -20,13 +20,22 @@ from gge.system import system_of
 from gge.table import Params, Table
 
 #: Data to calibrate to (None for the bundled table), or the result of having done so.
-Given = Source | Table | Fit | Params | None
+Given: TypeAlias = Source | Table | Fit | Params | None
 Labels = str | int | Iterable[Any] | None
 
 
+def _labels(only: Labels) -> list[Any]:
+    return [] if only is None else [only] if isinstance(only, str | int) else list(dict.fromkeys(only))
+
+
 def only_rows(table: Any, only: Labels) -> Any:
-    labels = [only] if isinstance(only, str | int) else list(only or ())
-    return table.select(*dict.fromkeys(labels)) if labels else table
+    return table.select(*_labels(only)) if _labels(only) else table
+
+
+def _splits_a_pool(setup: Setup, only: Labels) -> bool:
+    """Whether `only` would leave one row to determine parameters that take several."""
+    held = set(setup.held_in) & set(setup.free)
+    return bool(setup.pool) and len(_labels(only)) == 1 and len(setup.free) - len(held) > len(setup.targets)
 
 
 def calibrate(
@@ -57,29 +66,13 @@ def calibrate(
     Optax optimiser. The fit is differentiable in `fix`, `weights` and the columns of a `Table`.
     """
     chosen = chosen_setup(
-        model,
-        setup,
-        free=free,
-        targets=targets,
-        weights=weights,
-        fix=fix,
-        pool=pool,
-        loss=loss,
-        errors=errors,
+        model, setup, free=free, targets=targets, weights=weights, fix=fix, pool=pool, loss=loss, errors=errors
     )
-    table = only_rows(
-        data if isinstance(data, Table) else read_data(model, data, targets=chosen.targets), only
-    )
+    table = only_rows(data if isinstance(data, Table) else read_data(model, data, targets=chosen.targets), only)
+    if _splits_a_pool(chosen, only):
+        raise InputError(f"One row cannot determine {listing(chosen.pool)}, which the rows share. Leave out --only.")
     fit = fit_model(
-        model,
-        table,
-        chosen,
-        start=start,
-        method=method,
-        starts=starts,
-        seed=seed,
-        max_steps=max_steps,
-        tol=tol,
+        model, table, chosen, start=start, method=method, starts=starts, seed=seed, max_steps=max_steps, tol=tol
     )
     warn(*fit.messages)
     return fit
@@ -93,35 +86,28 @@ def solve(model: Model, params: Params | Fit | Named | None = None) -> Equilibri
     """
     if isinstance(params, Mapping):
         if missing := [name for name in needed_parameters(model) if name not in params]:
-            raise InputError(
-                f"Give {listing(missing, 30)} too, or start from calibrate(model).params.replace(...)."
-            )
+            raise InputError(f"Give {listing(missing, 30)} too, or start from calibrate(model).params.replace(...).")
         params = Params(system_of(model).defaults, ["default"], model.label).replace(**params)
     elif params is None:
         params = calibrate(model)
     if not isinstance(params, Params | Fit):
-        raise InputError(
-            f"Expected fit.params or a dict, not {type(params).__name__}. read_params reads a table."
-        )
+        raise InputError(f"Expected fit.params or a dict, not {type(params).__name__}. read_params reads a table.")
     return solving.solve(model, params.params if isinstance(params, Fit) else params)
 
 
-def economies_from(
-    model: Model, given: Given, changes: Named | None, calibration: dict[str, Any]
-) -> Economies:
+def economies_from(model: Model, given: Given, changes: Named | None, calibration: dict[str, Any]) -> Economies:
     """Calibrate if that is still to do."""
     system_of(model)
-    if not isinstance(given, Fit | Params):
+    asked = {name: calibration.get(name) for name in ("setup", "free", "targets", "fix", "pool")}
+    if not isinstance(given, Fit | Params) and _splits_a_pool(chosen_setup(model, **asked), calibration.get("only")):
+        given = calibrate(model, given, **calibration | {"only": None}).params  # fit all rows, and then keep one
+    elif not isinstance(given, Fit | Params):
         given = calibrate(model, given, **calibration)
     elif extra := [name for name in calibration if name != "only" or isinstance(given, Fit)]:
-        raise InputError(
-            f"{listing(extra)} applies to calibrating, and that is already done. Pass it to calibrate."
-        )
+        raise InputError(f"{listing(extra)} applies to calibrating, and that is already done. Pass it to calibrate.")
     if isinstance(given, Fit):
         if given.model.calibrated_as() != model.calibrated_as():
-            raise InputError(
-                f"The fit is of {given.model!r}, not {model!r}. Calibrate with the same options."
-            )
+            raise InputError(f"The fit is of {given.model!r}, not {model!r}. Calibrate with the same options.")
         return checked(Economies(model, given.params, given, changes or {}))
     return checked(Economies(model, only_rows(given, calibration.get("only")), None, changes or {}))
 

@@ -67,15 +67,9 @@ def replicate(
         raise InputError(f"{model.name} has no published tables here. Use report.")
     paper = importlib.import_module(f"gge.replication.{model.name}")
     if data is not None and not paper.TAKES_DATA:
-        raise InputError(
-            f"The published tables of {model.name} rest on its bundled data. For your own, use report."
-        )
-    if others := [
-        k for k, v in model.options.items() if v != getattr(type(model), k) and k not in paper.OPTIONS
-    ]:
-        raise InputError(
-            f"The paper's tables set the option {others[0]} themselves. Leave it out, or use report."
-        )
+        raise InputError(f"The published tables of {model.name} rest on its bundled data. For your own, use report.")
+    if others := [k for k, v in model.options.items() if v != getattr(type(model), k) and k not in paper.OPTIONS]:
+        raise InputError(f"The paper's tables set the option {others[0]} themselves. Leave it out, or use report.")
     require_known(setups or (), paper.SETUPS, f"setup to replicate for {model.name}")
     found: dict[str, Exhibit] = {}
 

@@ -12,9 +12,9 @@ from gge import progress as showing
 from gge.analysis.calibration.fit import Fit
 from gge.analysis.calibration.request import names_of
 from gge.analysis.economies import Names, pick
+from gge.analysis.messages import about_rows
 from gge.analysis.sensitivity import input_names, result_names
 from gge.analysis.solve import idle_changes
-from gge.analysis.messages import about_rows
 from gge.api.fitting import Given, economies_from, only_rows
 from gge.errors import InputError, listing, require_known, warn
 from gge.io import read_data
@@ -70,15 +70,11 @@ def _job(
                 f"{name} would run from {ends[0]:g} to {ends[1]:g}, but must be in {fields[name].allowed}."
             )
         if not recalibrate and name in system.idle:
-            raise InputError(
-                f"{name} has no effect in {model!r}. Vary another parameter, or change the options."
-            )
+            raise InputError(f"{name} has no effect in {model!r}. Vary another parameter, or change the options.")
     if not recalibrate and (both := [name for name in design.names if name in (changes or {})]):
         raise InputError(f"{listing(both)} cannot be both set and varied. Choose one.")
     if chunk_size is not None and not 1 <= chunk_size <= run.MOST_ROWS_IN_MEMORY:
-        raise InputError(
-            f"The chunk size is {chunk_size}. It must be in [1, {run.MOST_ROWS_IN_MEMORY:,}] rows."
-        )
+        raise InputError(f"The chunk size is {chunk_size}. It must be in [1, {run.MOST_ROWS_IN_MEMORY:,}] rows.")
     if not isinstance(data, Fit | Table):
         data = read_data(model, data, targets=calibration.get("targets"))
     count = len(only_rows(data.params if isinstance(data, Fit) else data, calibration.get("only")))
@@ -90,9 +86,7 @@ def _job(
     if recalibrate:
         input_names(economies, design.names)
     of = pick(of, result_names(economies) if recalibrate else system.outcome_names, "outcome")
-    rows = chunk_size or run.default_chunk_rows(
-        model, 1 + len(design.names) + results, recalibrate or derivatives
-    )
+    rows = chunk_size or run.default_chunk_rows(model, 1 + len(design.names) + results, recalibrate or derivatives)
     chunk_draws = min(max(rows // count, 1), design.draws * copies)
     return Job(economies, design, tuple(of), recalibrate, derivatives, device, chunk_draws)
 
@@ -126,9 +120,7 @@ def sweep(
     starts a local Dask cluster; `scheduler` or `client` uses an existing one.
     """
     if bool(vary) + bool(grid) + (points is not None) != 1:
-        raise InputError(
-            "Give exactly one design: ranges (--vary v=0.6:1.4 --draws N), a grid, or a table of points."
-        )
+        raise InputError("Give exactly one design: ranges (--vary v=0.6:1.4 --draws N), a grid, or a table of points.")
     if draws is not None and not vary:
         raise InputError("A grid or a table fixes the number of points. Leave out the draws.")
     design: Design = (

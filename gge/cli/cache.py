@@ -53,9 +53,7 @@ def _trim(folder: Path) -> None:
 def enable_cache() -> None:
     import jax
 
-    if (
-        jax.config.jax_compilation_cache_dir or (folder := cache_folder()) is None
-    ):  # the user's own setting wins
+    if jax.config.values["jax_compilation_cache_dir"] or (folder := cache_folder()) is None:  # the user's own wins
         return
     with contextlib.suppress(OSError):
         _trim(folder)

@@ -10,9 +10,7 @@ from gge.system import system_of
 
 
 def all_models() -> pd.DataFrame:
-    return pd.DataFrame(
-        [(name, summary_of(load_model(name))) for name in BUILT_IN], columns=["model", "about"]
-    )
+    return pd.DataFrame([(name, summary_of(load_model(name))) for name in BUILT_IN], columns=["model", "about"])
 
 
 def one_model(model: Model) -> list[TableExhibit]:
@@ -45,9 +43,7 @@ def one_model(model: Model) -> list[TableExhibit]:
             }
             for k, p in model.parameters.items()
         ],
-        "Data columns": [
-            {"name": k, "range": str(spec.allowed), "meaning": spec.doc} for k, spec in observed.items()
-        ],
+        "Data columns": [{"name": k, "range": str(spec.allowed), "meaning": spec.doc} for k, spec in observed.items()],
         "Outcomes": [
             {"name": k, "role": "target" * (k in setup.targets), "meaning": model.glossary.get(k, "")}
             for k in system.outcome_names
@@ -56,9 +52,7 @@ def one_model(model: Model) -> list[TableExhibit]:
         "Setups": [{"name": k, "meaning": named.doc} for k, named in model.setups.items()],
     }
     notes = {
-        "Data columns": [
-            f"Optional: a column for any assumed parameter, and NAME{SE_SUFFIX} for a standard error."
-        ]
+        "Data columns": [f"Optional: a column for any assumed parameter, and NAME{SE_SUFFIX} for a standard error."]
     }
     found = [
         TableExhibit(k.lower().replace(" ", "_"), k, pd.DataFrame(rows), notes.get(k, ()))

@@ -14,10 +14,12 @@ from gge.cli.shared import (
     CHANGED,
     DATA,
     ECONOMIES,
+    FILE,
     FORMAT,
     MODEL,
     OUTPUT,
     Call,
+    Format,
     Repeated,
     command,
 )
@@ -26,12 +28,9 @@ from gge.errors import InputError
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 Of = Annotated[Repeated, Option(metavar="NAME", help="The outcomes to report.")]
-Recalibrate = Annotated[
-    bool, Option("--recalibrate", help="Calibrate again as data or assumed parameters move.")
-]
+Recalibrate = Annotated[bool, Option("--recalibrate", help="Calibrate again as data or assumed parameters move.")]
 Vary = Annotated[
-    Repeated,
-    Option(metavar="NAME=LOW:HIGH", help="A range; in a sweep also a grid, LOW:HIGH:COUNT or A,B,C."),
+    Repeated, Option(metavar="NAME=LOW:HIGH", help="A range; in a sweep also a grid, LOW:HIGH:COUNT or A,B,C.")
 ]
 Seed = Annotated[int, Option(metavar="S", help="Of the random draws.")]
 Redraws = Annotated[int, Option(metavar="N", help="Of the bootstrap.")]
@@ -62,9 +61,7 @@ def _(
 def models(
     call: Call,
     model: Annotated[str | None, Argument(help="A model's name, or file.py:Class.")] = None,
-    option: Annotated[
-        Repeated, Option(metavar="NAME=VALUE", help="A structural option of the model.")
-    ] = None,
+    option: Annotated[Repeated, Option(metavar="NAME=VALUE", help="A structural option of the model.")] = None,
 ) -> None:
     """List the models, or one model's options, parameters, data columns and outcomes."""
     from gge.cli import catalogue, printing
@@ -76,12 +73,13 @@ def models(
         printing.print_exhibits(catalogue.one_model(chosen), call.flags["format"])
 
 
-@command(app, *DATA, *OUTPUT)
-def data(call: Call) -> None:
+@command(app, *DATA, *FILE)
+def data(call: Call, format: Annotated[Format, Option(help="Of standard output.")] = Format.csv) -> None:
     """Print the bundled table as a template, or DATA as gge reads it."""
     from gge.api.fitting import only_rows
     from gge.io.model_tables import bundled_template
 
+    call.flags["format"] = format
     table = call.given() if call.flags["data"] else bundled_template(call.model)
     call.emit(only_rows(table, call.flags["only"]), across=True)
 
@@ -90,9 +88,7 @@ def data(call: Call) -> None:
 def calibrate(
     call: Call,
     seed: Seed = 0,
-    moments: Annotated[
-        bool, Option("--moments", help="Show each target beside the model's value instead.")
-    ] = False,
+    moments: Annotated[bool, Option("--moments", help="Show each target beside the model's value instead.")] = False,
 ) -> None:
     """Fit the model to every row of the data."""
     fit = call.analyse(gge.calibrate, seed=seed)
@@ -118,9 +114,7 @@ def sensitivity(
     recalibrate: Recalibrate = False,
 ) -> None:
     """Exact derivatives and elasticities, by default of everything to everything."""
-    call.emit(
-        call.analyse(gge.sensitivity, of=parsing.names(of), wrt=parsing.names(wrt), recalibrate=recalibrate)
-    )
+    call.emit(call.analyse(gge.sensitivity, of=parsing.names(of), wrt=parsing.names(wrt), recalibrate=recalibrate))
 
 
 @command(app, *CHANGED, *OUTPUT)
@@ -133,9 +127,7 @@ def inference(
     level: Annotated[float, Option(help="Of the intervals.")] = 0.95,
 ) -> None:
     """Standard errors of calibrated parameters and counterfactuals, from the data's NAME_se columns."""
-    call.emit(
-        call.analyse(gge.standard_errors, of=parsing.names(of), se=se, draws=draws, seed=seed, level=level)
-    )
+    call.emit(call.analyse(gge.standard_errors, of=parsing.names(of), se=se, draws=draws, seed=seed, level=level))
 
 
 @command(app, *CALIBRATED, *OUTPUT)
@@ -147,17 +139,13 @@ def ags(call: Call) -> None:
 @command(app, *ECONOMIES, *OUTPUT)
 def decompose(
     call: Call,
-    base: Annotated[
-        str | None, Option(metavar="LABEL", help="The economy whose parameters all others take.")
-    ] = None,
+    base: Annotated[str | None, Option(metavar="LABEL", help="The economy whose parameters all others take.")] = None,
     of: Of = None,
     shapley: Annotated[bool, Option("--shapley", help="Order-independent shares of the variance.")] = False,
     experiment: Annotated[
         Repeated, Option(metavar="A+B", help="The factors that differ; default: the model's list.")
     ] = None,
-    se: Annotated[
-        str | None, Option(metavar="METHOD", help="Add standard errors: delta or bootstrap.")
-    ] = None,
+    se: Annotated[str | None, Option(metavar="METHOD", help="Add standard errors: delta or bootstrap.")] = None,
     draws: Redraws = 1000,
     seed: Seed = 0,
 ) -> None:
@@ -175,9 +163,7 @@ def target(
     """The value of an instrument that brings an outcome to a given level."""
     ((name, level),) = parsing.pairs([outcome], "--outcome", "NAME=LEVEL").items()
     call.emit(
-        call.analyse(
-            gge.target, instrument=instrument, outcome=name, level=parsing.number(level, "--outcome")
-        ),
+        call.analyse(gge.target, instrument=instrument, outcome=name, level=parsing.number(level, "--outcome")),
         across=True,
     )
 
@@ -185,9 +171,7 @@ def target(
 @command(app, *ECONOMIES, *OUTPUT)
 def transition(
     call: Call,
-    initial: Annotated[
-        Repeated, Option(metavar="STATE=VALUE", help="Start here, not in the steady state.")
-    ] = None,
+    initial: Annotated[Repeated, Option(metavar="STATE=VALUE", help="Start here, not in the steady state.")] = None,
     periods: Annotated[int, Option(metavar="N", help="How many dates.")] = 12,
 ) -> None:
     """The path after the surprise reform --set, or from other --initial states."""
@@ -219,21 +203,8 @@ def sweep(
 
     offer_all_cores()
     ranges, grid = parsing.design(vary)
-    what = {
-        "vary": ranges,
-        "grid": grid,
-        "points": points,
-        "draws": draws,
-        "seed": seed,
-        "of": parsing.names(of),
-    }
-    where = {
-        "out": folder,
-        "device": device,
-        "chunk_size": chunk_size,
-        "workers": workers,
-        "scheduler": scheduler,
-    }
+    what = {"vary": ranges, "grid": grid, "points": points, "draws": draws, "seed": seed, "of": parsing.names(of)}
+    where = {"out": folder, "device": device, "chunk_size": chunk_size, "workers": workers, "scheduler": scheduler}
     done = call.analyse(gge.sweep, **what, **where, recalibrate=recalibrate, derivatives=derivatives)
     if folder is None:
         call.emit(done)
@@ -255,12 +226,7 @@ def sobol(
         raise InputError("Sobol indices need ranges, not grids. Write --vary NAME=LOW:HIGH.")
     call.emit(
         call.analyse(
-            gge.sobol_indices,
-            vary=ranges,
-            draws=draws,
-            seed=seed,
-            of=parsing.names(of),
-            recalibrate=recalibrate,
+            gge.sobol_indices, vary=ranges, draws=draws, seed=seed, of=parsing.names(of), recalibrate=recalibrate
         )
     )
 
@@ -298,8 +264,7 @@ def replicate(
 
 @command(app, *CHANGED)
 def report(
-    call: Call,
-    folder: Annotated[Path, Option("--out", metavar="DIR", help="Where the page, figures and tables go.")],
+    call: Call, folder: Annotated[Path, Option("--out", metavar="DIR", help="Where the page, figures and tables go.")]
 ) -> None:
     """One HTML page on your data, with its figures as PDF and its tables as LaTeX."""
     print(f"Wrote {call.analyse(gge.write_report, out=folder)}", file=sys.stderr)

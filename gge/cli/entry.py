@@ -42,9 +42,7 @@ def run(arguments: Sequence[str]) -> int:
 
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(
-            stream, "reconfigure"
-        ):  # a file gets UTF-8 whatever the locale; a terminal, what it can show
+        if hasattr(stream, "reconfigure"):  # a file gets UTF-8 whatever the locale; a terminal, what it can show
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     # Importing JAX and tracing make millions of objects that live on; collecting so often takes a fifth of a run.

@@ -63,6 +63,6 @@ def design(texts: Sequence[str] | None) -> tuple[dict[str, Any], dict[str, Any]]
             grid[name] = np.linspace(parts[0], parts[1], int(parts[2]))
         else:
             raise InputError(
-                f"--vary {name}={text}: write LOW:HIGH, or LOW:HIGH:COUNT with a whole COUNT in [1, {_MOST_GRID_VALUES:,}]."
+                f"--vary {name}={text}: write LOW:HIGH, or LOW:HIGH:COUNT with COUNT in [1, {_MOST_GRID_VALUES:,}]."
             )
     return ranges, grid

@@ -33,8 +33,7 @@ def table_lines(frame: pd.DataFrame, decimals: int | None = None) -> Iterator[st
     for i, name in enumerate(frame.columns):
         cells = [str(name), *(format_cell(c, decimals) for c in frame.iloc[:, i].tolist())]
         cells = [
-            "".join(c if c.isprintable() else " " for c in cell) if not cell.isprintable() else cell
-            for cell in cells
+            "".join(c if c.isprintable() else " " for c in cell) if not cell.isprintable() else cell for cell in cells
         ]
         size = max(map(cell_len, cells))
         right = is_numeric(frame.iloc[:, i])
@@ -43,9 +42,7 @@ def table_lines(frame: pd.DataFrame, decimals: int | None = None) -> Iterator[st
     panels = [[columns[0]]]
     for column in columns[1:]:
         used = sum(len(shown[1]) + len(_GAP) for shown in panels[-1])
-        is_prose = (
-            column is columns[-1] and len(column[1]) > 40
-        )  # better wrapped by the terminal than set apart
+        is_prose = column is columns[-1] and len(column[1]) > 40  # better wrapped by the terminal than set apart
         if len(panels[-1]) > 1 and used + len(column[1]) > _width() and not is_prose:
             panels.append([columns[0]])
         panels[-1].append(column)
@@ -67,9 +64,7 @@ def print_exhibits(exhibits: Iterable[Exhibit], format: str) -> None:
     tables = [exhibit for exhibit in exhibits if isinstance(exhibit, TableExhibit)]
     if format != "table":
         frames = [table.frame.assign(table=table.name)[["table", *table.frame.columns]] for table in tables]
-        print_result(
-            pd.concat([frame.astype(object) for frame in frames if len(frame)], ignore_index=True), format
-        )
+        print_result(pd.concat([frame.astype(object) for frame in frames if len(frame)], ignore_index=True), format)
         return
     for table in tables:
         body = list(table_lines(table.for_reading(), table.decimals)) if len(table.frame) else []

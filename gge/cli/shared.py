@@ -37,35 +37,23 @@ def _fitting(text: str, metavar: str | None = None, *spellings: str) -> Any:
 
 
 def _model(
-    model: Annotated[
-        str, Argument(help="technology, sectors, schooling, marriage, fertility, or file.py:Class.")
-    ],
-    option: Annotated[
-        Repeated, Option(metavar="NAME=VALUE", help="A structural option of the model.")
-    ] = None,
+    model: Annotated[str, Argument(help="technology, sectors, schooling, marriage, fertility, or file.py:Class.")],
+    option: Annotated[Repeated, Option(metavar="NAME=VALUE", help="A structural option of the model.")] = None,
     cache: Annotated[bool, Option(help="Keep compiled code between runs.")] = True,
 ) -> None: ...
 
 
 def _data(
-    data: Annotated[
-        str | None, Argument(help="A table with one row an economy. Default: the bundled one.")
-    ] = None,
+    data: Annotated[str | None, Argument(help="A table with one row an economy. Default: the bundled one.")] = None,
     only: Annotated[Repeated, Option(metavar="LABEL", help="Keep these rows only.")] = None,
-    encoding: Annotated[
-        str | None, Option(help="Of a text file that is not Unicode, such as cp1250.")
-    ] = None,
+    encoding: Annotated[str | None, Option(help="Of a text file that is not Unicode, such as cp1250.")] = None,
 ) -> None: ...
 
 
 def _calibration(
     fix: Annotated[Repeated, _fitting("Assume this before calibrating.", "NAME=VALUE")] = None,
-    free: Annotated[
-        Repeated, _fitting("The free parameters; +NAME adds one to the model's own.", "NAME")
-    ] = None,
-    targets: Annotated[
-        Repeated, _fitting("The targets; +NAME adds one.", "NAME", "--targets", "--target")
-    ] = None,
+    free: Annotated[Repeated, _fitting("The free parameters; +NAME adds one to the model's own.", "NAME")] = None,
+    targets: Annotated[Repeated, _fitting("The targets; +NAME adds one.", "NAME", "--targets", "--target")] = None,
     weight: Annotated[Repeated, _fitting("A target's weight; 0 drops it.", "NAME=VALUE")] = None,
     pool: Annotated[Repeated, _fitting("A free parameter that all rows share.", "NAME")] = None,
     loss: Annotated[str | None, _fitting("squares or l1.")] = None,
@@ -79,9 +67,7 @@ def _calibration(
 
 
 def _params(
-    params: Annotated[
-        str | None, Option(metavar="FILE", help="Saved parameters, in place of calibrating.")
-    ] = None,
+    params: Annotated[str | None, Option(metavar="FILE", help="Saved parameters, in place of calibrating.")] = None,
 ) -> None: ...
 
 
@@ -100,7 +86,7 @@ def _out(
 ) -> None: ...
 
 
-MODEL, FORMAT, OUTPUT = (_model,), (_format,), (_format, _out)
+MODEL, FORMAT, FILE, OUTPUT = (_model,), (_format,), (_out,), (_format, _out)
 DATA = (_model, _data)
 CALIBRATED = (*DATA, _calibration)
 CHANGED = (*CALIBRATED, _set)
@@ -127,10 +113,7 @@ class Call:
     def calibration(self) -> dict[str, Any]:
         """The keywords of `calibrate` that the user gave."""
         flags, own = self.flags, self.model.setups.get(self.flags.get("setup") or "", self.model.calibration)
-        given = {
-            name: flags.get(name)
-            for name in ("only", "loss", "errors", "setup", "method", "starts", "max_steps")
-        }
+        given = {name: flags.get(name) for name in ("only", "loss", "errors", "setup", "method", "starts", "max_steps")}
         for name, flag in (("fix", "fix"), ("weights", "weight"), ("start", "start")):
             given[name] = parsing.values(flags.get(flag), f"--{flag}") or None
         for name in ("free", "targets", "pool"):
@@ -151,9 +134,7 @@ class Call:
             )
             return read_data(self.model, flags["data"], targets=setup.targets, encoding=flags["encoding"])
         if flags["data"] is not None or set(asked) - {"only"}:
-            raise InputError(
-                "--params takes the place of DATA and of calibration flags. To change a value, use --set."
-            )
+            raise InputError("--params takes the place of DATA and of calibration flags. To change a value, use --set.")
         return read_params(self.model, flags["params"], encoding=flags["encoding"])
 
     def analyse(self, function: Callable[..., Any], **arguments: Any) -> Any:

@@ -32,12 +32,7 @@ def to_latex(frame: pd.DataFrame, decimals: int | None = None) -> str:
         return " & ".join(cells) + r" \\"
 
     body = [
-        line(
-            [
-                _number(cell, decimals) if isinstance(cell, float) else escape(format_cell(cell))
-                for cell in row
-            ]
-        )
+        line([_number(cell, decimals) if isinstance(cell, float) else escape(format_cell(cell)) for cell in row])
         for row in frame.itertuples(index=False)
     ]
     alignment = "".join("r" if is_number else "l" for is_number in numeric)

@@ -78,17 +78,13 @@ def find_table(grids: list[Grid], names: Names, expected: str) -> Sheet:
         raise InputError(f"Several sheets hold a table ({listing(grids[i].name for i in best)}). Keep one.")
     grid, (_, is_row, index) = grids[best[0]], lines[best[0]]
     if is_row:
-        return _sheet(
-            grid, grid.rows[index], grid.rows[index + 1 :], grid.first_row + index + 1, names, False
-        )
+        return _sheet(grid, grid.rows[index], grid.rows[index + 1 :], grid.first_row + index + 1, names, False)
 
     # Economies across. Their labels are in the last full line above the first known name.
     named = [i for i, row in enumerate(grid.rows) if index < len(row) and names.match(row[index])]
     width = max(sum(map(_filled, grid.rows[i][index + 1 :])) for i in named)
     above = [i for i in range(named[0]) if sum(map(_filled, grid.rows[i][index + 1 :])) >= max(width - 1, 1)]
-    texts = [
-        i for i in above if not _filled(grid.rows[i][index]) or key_of(grid.rows[i][index]) in _LABEL_HEADINGS
-    ]
+    texts = [i for i in above if not _filled(grid.rows[i][index]) or key_of(grid.rows[i][index]) in _LABEL_HEADINGS]
     top = texts[-1] if texts else above[0] if above else named[0]
     columns = [list(column) for column in itertools.zip_longest(*grid.rows[top:])]
     return _sheet(grid, columns[index], columns[index + 1 :], index + 2, names, True)
@@ -98,20 +94,14 @@ def _filled(cell: Any) -> bool:
     return cell is not None and (not isinstance(cell, str) or bool(tidy(cell)))
 
 
-def _sheet(
-    grid: Grid, headings: list[Any], lines: list[list[Any]], first: int, names: Names, across: bool
-) -> Sheet:
+def _sheet(grid: Grid, headings: list[Any], lines: list[list[Any]], first: int, names: Names, across: bool) -> Sheet:
     width = max(i for i, heading in enumerate(headings) if _filled(heading)) + 1
     known = [i for i in range(width) if names.match(headings[i])]
     records, places, overlong, after_gap = [], [], [], False
     for number, line in enumerate(lines, first):
         filled = [cell for cell in line if _filled(cell)]
         record = [*line[:width], *[None] * (width - len(line))]
-        is_comment = (
-            bool(filled)
-            and tidy(filled[0]).startswith("#")
-            and not any(_is_numeric(record[i]) for i in known)
-        )
+        is_comment = bool(filled) and tidy(filled[0]).startswith("#") and not any(_is_numeric(record[i]) for i in known)
         is_note = (
             not any(_is_numeric(record[i]) for i in known)
             and bool(filled)
@@ -141,9 +131,7 @@ def label_column(sheet: Sheet, label: str, names: Names) -> int | None:
             if key_of(sheet.headings[i]) == wanted:
                 return i
     unknown = [i for i in unknown if key_of(sheet.headings[i]) not in ("status", "model")]
-    with_text = [
-        i for i in unknown if any(_filled(cell) and not _is_numeric(cell) for cell in sheet.cells(i))
-    ]
+    with_text = [i for i in unknown if any(_filled(cell) and not _is_numeric(cell) for cell in sheet.cells(i))]
     first = [i for i in unknown if i == 0 and any(map(_filled, sheet.cells(i)))]
     return next(iter(with_text + first), None)
 

@@ -9,36 +9,23 @@ from gge.errors import InputError, listing, warn
 from gge.io.reader import Reading, read_table
 from gge.io.sources import Source
 from gge.model import Model, option_choices, option_types
-from gge.schema import (
-    Field,
-    broken_data_rules,
-    broken_parameter_rules,
-    data_fields,
-    needed_parameters,
-    recorded_names,
-)
+from gge.schema import Field, broken_data_rules, broken_parameter_rules, data_fields, needed_parameters, recorded_names
 from gge.solver.status import STATUS_NAMES
 from gge.system import system_of
 from gge.table import Anchor, Params, Table
 
 
 def read_data(
-    model: Model,
-    source: Source | None = None,
-    *,
-    targets: Iterable[str] | None = None,
-    encoding: str | None = None,
+    model: Model, source: Source | None = None, *, targets: Iterable[str] | None = None, encoding: str | None = None
 ) -> Table:
     """The data in a CSV, TSV, xlsx, Stata, Parquet or JSON file or a DataFrame; by default the bundled table."""
     fields = data_fields(model, targets)
-    if source is None:
-        if model.data is None:
-            if any(spec.required for spec in fields.values()):
-                raise InputError(
-                    f"{model.name} has no bundled data. Give a table; `gge models` lists its columns."
-                )
-            return Table({}, ["default"], model.label)
-    reading = read_table(model.data if source is None else source, fields, model.label, encoding=encoding)  # type: ignore[arg-type]
+    chosen = model.data if source is None else source
+    if chosen is None:
+        if any(spec.required for spec in fields.values()):
+            raise InputError(f"{model.name} has no bundled data. Give a table; `gge models` lists its columns.")
+        return Table({}, ["default"], model.label)
+    reading = read_table(chosen, fields, model.label, encoding=encoding)
     reading.finish(lambda columns: broken_data_rules(model, columns))
     table = Table(reading.columns, reading.labels, model.label)
     if source is None and model.data_note:
@@ -105,8 +92,6 @@ def _refuse_other_model(model: Model, recorded: str, file: str) -> None:
     accuracy = {name: model.options[name] for name in model.numerical_options}
     saved = type(model)(**dict(option.partition("=")[::2] for option in options) | accuracy)
     if saved.calibrated_as() != model.calibrated_as():
-        differences = [
-            option for option in signature(saved).split() if option not in signature(model).split()
-        ]
+        differences = [option for option in signature(saved).split() if option not in signature(model).split()]
         flags = " ".join(f"--option {option}" for option in differences)
         raise InputError(f"{file} was calibrated under other options. Add {flags}, or calibrate again.")

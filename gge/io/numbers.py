@@ -46,7 +46,7 @@ def decimal_marks(cells: Iterable[Any]) -> set[str]:
 def number(cell: Any, marks: set[str]) -> float:
     """The cell's value, NaN if it is empty. `marks` is what the table proves. Raises ValueError with a remedy."""
     if isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, bool):
-        return float(cell) if abs(cell) < 1e308 or cell != cell else math.inf
+        return float(Decimal(cell) if isinstance(cell, int) else cell)  # a huge integer becomes inf, not an error
     text = tidy(cell)
     if text.lower() in _MISSING:
         return math.nan

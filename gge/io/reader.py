@@ -89,14 +89,12 @@ def _read_labels(reading: Reading, label: str) -> None:
     if index is None:
         reading.labels = [str(row + 1) for row in range(len(sheet.records))]
         return
-    reading.labels, seen = [label_of(cell) for cell in sheet.cells(index)], {}
+    reading.labels, seen = [label_of(cell) for cell in sheet.cells(index)], dict[str, int]()
     for row, name in enumerate(reading.labels):
         if not name:
             reading.fault(row, label, "the label is empty. Name the row (pandas reads a label NA as empty)")
         elif seen.setdefault(name, row) != row:
-            reading.fault(
-                row, label, f"the label is used twice, also in {sheet.places[seen[name]]}. Rename one"
-            )
+            reading.fault(row, label, f"the label is used twice, also in {sheet.places[seen[name]]}. Rename one")
 
 
 def _match_headings(reading: Reading, fields: Mapping[str, Field], names: Names) -> dict[str, int]:
@@ -112,14 +110,10 @@ def _match_headings(reading: Reading, fields: Mapping[str, Field], names: Names)
         if spec.required and name not in found:
             similar = nearest(name, strangers, 0.7)
             remedy = (
-                f"Rename {similar!r}, if that is it"
-                if similar
-                else f"Add it: {spec.doc or name}, in {spec.allowed}"
+                f"Rename {similar!r}, if that is it" if similar else f"Add it: {spec.doc or name}, in {spec.allowed}"
             )
             reading.faults.append(f"{kind} {name}: missing. {remedy}.")
-    if strangers and not any(
-        spec.required for spec in fields.values()
-    ):  # then no missing column betrays a typo
+    if strangers and not any(spec.required for spec in fields.values()):  # then no missing column betrays a typo
         warn(f"{sheet.name}: not used: {listing(strangers)}.")
     unused = [name for name, spec in fields.items() if name not in found and not spec.required]
     for stranger in strangers if not reading.faults else ():
@@ -150,13 +144,17 @@ def _read_numbers(
             value = number(f"{value!r}%", {"."}) if np.isfinite(value) else value
         if value != value:
             if not spec.may_be_empty and not excused[row]:
-                reading.fault(
-                    row, name, f"the cell is empty. Give a number in {spec.allowed}, or drop the row"
-                )
+                reading.fault(row, name, f"the cell is empty. Give a number in {spec.allowed}, or drop the row")
         elif not spec.allowed.contains(value):
             reading.fault(row, name, f"{value:g} is outside {spec.allowed}. {_remedy(value, spec)}")
         else:
             values[row] = value
+    if (
+        percent
+        and np.nanmax(np.abs(values), initial=0) < 0.01
+        and not any("%" in tidy(c) for c in reading.sheet.cells(index))
+    ):
+        reading.faults.append(f"column {name}: its heading says %, but its numbers look like fractions. Drop the %.")
     return values
 
 

@@ -9,14 +9,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from gge.errors import InputError, listing
 from gge.io import text
 
-Source = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
 
 MOST_BYTES = 100 * 2**20
 MOST_ROWS = 100_000
@@ -31,9 +31,7 @@ class Grid:
     delimiter: str | None = None
 
 
-def grids_of(
-    source: Source, count_known: Callable[[list[list[Any]]], int], encoding: str | None
-) -> list[Grid]:
+def grids_of(source: Source, count_known: Callable[[list[list[Any]]], int], encoding: str | None) -> list[Grid]:
     """One grid, or one for each sheet of a workbook."""
     if isinstance(source, pd.DataFrame):
         return [_from_frame(source, "the DataFrame")]

@@ -78,9 +78,7 @@ def split(text: str, name: str, count_known: Callable[[list[list[str]]], int]) -
     try:
         return _rows(text, delimiter), delimiter
     except csv.Error as error:
-        raise InputError(
-            f"{name} cannot be split into cells ({error}). Look for an unclosed quote."
-        ) from None
+        raise InputError(f"{name} cannot be split into cells ({error}). Look for an unclosed quote.") from None
 
 
 def _rows(text: str, delimiter: str) -> list[list[str]]:

@@ -36,9 +36,7 @@ def to_csv(frame: pd.DataFrame, separator: str = ",") -> str:
 def to_json(frame: pd.DataFrame) -> str:
     """Records with every digit, which pandas' own writer drops, and null for what is not a number."""
     names = list(map(str, frame.columns))
-    records = (
-        json.dumps(dict(zip(names, row, strict=True)), ensure_ascii=False) for row in _plain_rows(frame)
-    )
+    records = (json.dumps(dict(zip(names, row, strict=True)), ensure_ascii=False) for row in _plain_rows(frame))
     return "[\n" + ",\n".join(records) + "\n]\n"
 
 
@@ -62,9 +60,7 @@ def _write_xlsx(frame: pd.DataFrame, path: Path) -> None:
         if not isinstance(value, str | float):
             return value
         # Text is never a formula, and a number is written as digits because openpyxl would keep only 16.
-        made = WriteOnlyCell(
-            sheet, ILLEGAL_CHARACTERS_RE.sub(" ", value) if isinstance(value, str) else repr(value)
-        )
+        made = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", value) if isinstance(value, str) else repr(value))
         made.data_type = "s" if isinstance(value, str) else "n"
         return made
 
@@ -77,14 +73,10 @@ def _write_stata(frame: pd.DataFrame, path: Path) -> None:
     names = [re.sub(r"^(?=\d)|\W", "_", str(name))[:32] for name in frame.columns]
     if len(set(names)) < len(names):
         raise InputError("Two columns would get the same name in Stata, which keeps 32 letters. Write .csv.")
-    labels = {
-        short: str(name)[:80] for short, name in zip(names, frame.columns, strict=True) if short != name
-    }
+    labels = {short: str(name)[:80] for short, name in zip(names, frame.columns, strict=True) if short != name}
     frame = frame.set_axis(names, axis=1).replace([math.inf, -math.inf], math.nan)
     words = [name for name in names if not pd.api.types.is_numeric_dtype(frame[name])]
-    frame = frame.assign(
-        **{name: frame[name].astype(object).fillna("").map(str).astype(object) for name in words}
-    )
+    frame = frame.assign(**{name: frame[name].astype(object).fillna("").map(str).astype(object) for name in words})
     frame.to_stata(path, write_index=False, version=118, variable_labels=labels)
 
 
@@ -106,9 +98,7 @@ _WRITERS: dict[str, Callable[[pd.DataFrame, Path], Any]] = {
 def require_writable(path: Path) -> None:
     """Refuse before the work is done, not after."""
     if path.suffix.lower() not in _WRITERS:
-        raise InputError(
-            f"Cannot tell a format from {str(path)!r}. End the name in one of: {listing(_WRITERS)}."
-        )
+        raise InputError(f"Cannot tell a format from {str(path)!r}. End the name in one of: {listing(_WRITERS)}.")
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file.")
 

@@ -25,30 +25,18 @@ _FIRST_CAPITAL = 0.001
 
 def _less_discrimination(fit: Fit) -> pd.DataFrame:
     phi = fit.params.columns["phi"] + _REMOVED * (1 - fit.params.columns["phi"])
-    output, hours = (
-        solve(fit.model, fit.params.replace(phi=phi)).matrix(["output_per_capita", "hours_ratio"]).T
-    )
+    output, hours = solve(fit.model, fit.params.replace(phi=phi)).matrix(["output_per_capita", "hours_ratio"]).T
     gdp = output * (1 + fit.params.columns["mu"]) ** _DATE_OF_LEVELS / _PEOPLE_A_COUPLE
     columns = {"phi": phi, "gdp": gdp, "gain_percent": 100 * (output / output[0] - 1), "hours_ratio": hours}
     return pd.DataFrame({"removed": [f"{share:.0%}" for share in _REMOVED]} | columns)
 
 
 def _transitions(fit: Fit) -> Iterator[FigureExhibit]:
-    path = (
-        transition(fit.model, fit, initial={"capital": _FIRST_CAPITAL}, periods=10)
-        .to_frame()
-        .set_index("date")
-    )
+    path = transition(fit.model, fit, initial={"capital": _FIRST_CAPITAL}, periods=10).to_frame().set_index("date")
     motion = pd.DataFrame({"next capital": path["capital"].shift(-1).to_numpy()}, path["capital"]).dropna()
-    note = (
-        f"At the published parameters, from capital {_FIRST_CAPITAL}, which is assumed. A date is 25 years."
-    )
-    panels = {name: path[[name]] for name in ("child_care", "earnings_ratio")} | {
-        "next date's capital": motion
-    }
-    yield FigureExhibit(
-        "figure_1", "Figure 1. The baseline economy's evolution", drawn_by("lines", panels), [note]
-    )
+    note = f"At the published parameters, from capital {_FIRST_CAPITAL}, which is assumed. A date is 25 years."
+    panels = {name: path[[name]] for name in ("child_care", "earnings_ratio")} | {"next date's capital": motion}
+    yield FigureExhibit("figure_1", "Figure 1. The baseline economy's evolution", drawn_by("lines", panels), [note])
     mental, p = path["mental_wage"], fit.params.columns
     wages = pd.DataFrame({"men": (mental + p["B"][0]) / 2, "women": p["phi"][0] * mental})
     figure = drawn_by("lines", {"hourly wage, over productivity": wages})
@@ -68,17 +56,12 @@ def exhibits(fit: Fit, quick: bool, setups: Sequence[str]) -> Iterator[Exhibit]:
         "The printed levels are output per couple at the productivity of date 9, over two people, and truncated; "
         "the printed gains are ratios of the truncated levels. The baseline's 0.594 contradicts Table 1's 0.583."
     ]
-    yield TableExhibit(
-        "table_3", "Table 3. Removing discrimination, at the published parameters", table, notes, 4
-    )
+    yield TableExhibit("table_3", "Table 3. Removing discrimination, at the published parameters", table, notes, 4)
 
     both = {"name": fit.free} | {
-        k: [f.params.columns[name][0] for name in fit.free]
-        for k, f in (("exact", fit), ("published", published))
+        k: [f.params.columns[name][0] for name in fit.free] for k, f in (("exact", fit), ("published", published))
     }
-    yield TableExhibit(
-        "exact_calibration", "The parameters that meet all five targets", pd.DataFrame(both), (), 4
-    )
+    yield TableExhibit("exact_calibration", "The parameters that meet all five targets", pd.DataFrame(both), (), 4)
     yield TableExhibit(
         "exact_gains", "Removing discrimination, at the exact calibration", _less_discrimination(fit), (), 4
     )

@@ -12,14 +12,7 @@ from gge.report.exhibits import Exhibit, FigureExhibit, TableExhibit, drawn_by
 
 TAKES_DATA, OPTIONS, SETUPS = False, ("nodes",), ()
 
-_SHOWN = [
-    "marriage_rate",
-    "divorce_rate",
-    "paid_wives",
-    "paid_husbands",
-    "paid_single_women",
-    "paid_single_men",
-]
+_SHOWN = ["marriage_rate", "divorce_rate", "paid_wives", "paid_husbands", "paid_single_women", "paid_single_men"]
 #: Each block's parameters, and the column of Table A4 that it seems to correspond to.
 _BLOCKS = {
     "equipment price": (("pe",), (0.078, 0.025, 15.58, 37.56, 21.51, 25.66)),
@@ -35,19 +28,14 @@ _ENTRY, _EXIT = 0.025, 0.012
 
 def _parameters(fit: Fit) -> TableExhibit:
     frame = fit.params.to_frame().set_index("year").T.rename_axis(index="name", columns=None).reset_index()
-    sources = dict.fromkeys(calibrated_names(fit), "calibrated") | {
-        "F0": "the appendix",
-        "y_c": "assumed in 1975",
-    }
+    sources = dict.fromkeys(calibrated_names(fit), "calibrated") | {"F0": "the appendix", "y_c": "assumed in 1975"}
     sources |= {"Phi": "inferred from Table A3", "wage_ratio": "inferred from Table A4 and the abstract"}
     frame["source"] = [sources.get(name, "assumed") for name in frame["name"]]
     note = (
         "Also assumed: the forms of utility and of the tax, normal match quality, divorce as the threat point, "
         "and equal weights for all ages."
     )
-    return TableExhibit(
-        "calibration", "What is calibrated and what is assumed", frame, [Marriage.data_note, note], 4
-    )
+    return TableExhibit("calibration", "What is calibrated and what is assumed", frame, [Marriage.data_note, note], 4)
 
 
 def _experiments(fit: Fit) -> TableExhibit:
@@ -76,15 +64,8 @@ def _bargaining(fits: Sequence[Fit]) -> TableExhibit:
         reformed = then.replace(wage_ratio=fit.params.select("2003").columns["wage_ratio"])
         before, bargained = (solve(fit.model, params).matrix(hours)[0] for params in (then, reformed))
         fixed = solve(fit.model.with_options(bargaining="fixed"), reformed).matrix(hours)[0]
-        rows.append(
-            [f"gge, s1 = {then.columns['s1'][0]:g}", 100 * (fixed[0] / before[0] - 1), *(bargained - fixed)]
-        )
-    columns = [
-        "source",
-        "husbands_fixed_weight_percent",
-        "bargaining_effect_husbands",
-        "bargaining_effect_wives",
-    ]
+        rows.append([f"gge, s1 = {then.columns['s1'][0]:g}", 100 * (fixed[0] / before[0] - 1), *(bargained - fixed)])
+    columns = ["source", "husbands_fixed_weight_percent", "bargaining_effect_husbands", "bargaining_effect_wives"]
     frame = pd.DataFrame([*rows, ["the article's abstract", -19.0, 2.1, -2.7]], columns=columns)
     note = (
         "The wage ratio alone moves from 1975 to 2003. Effects are in weekly paid hours. The 2003 wage ratio "
@@ -95,21 +76,15 @@ def _bargaining(fits: Sequence[Fit]) -> TableExhibit:
 
 def _section_b() -> Iterator[Exhibit]:
     shares = pd.read_csv(Marriage.data.with_name("marital_shares.csv"), index_col="year")
-    rates = hazard_rates(
-        shares["married"], shares["ever_married"], shares["ever_married_at_18"], _ENTRY, _EXIT
-    )
-    frame = (
-        rates.join(shares.filter(like="published")).sort_index(axis=1, ascending=False).iloc[:, [1, 0, 3, 2]]
-    )
+    rates = hazard_rates(shares["married"], shares["ever_married"], shares["ever_married_at_18"], _ENTRY, _EXIT)
+    frame = rates.join(shares.filter(like="published")).sort_index(axis=1, ascending=False).iloc[:, [1, 0, 3, 2]]
     note = (
         f"The appendix prints neither the rates of entry and exit (assumed here: {_ENTRY} and {_EXIT}) nor its "
         f"smoother, so its hazards cannot be recomputed. Means: "
         + ", ".join(f"{name} {mean:.4f}" for name, mean in frame.mean().items())
         + "."
     )
-    yield TableExhibit(
-        "hazards", "Section B. Hazard rates from CPS marital shares", frame.reset_index(), [note], 4
-    )
+    yield TableExhibit("hazards", "Section B. Hazard rates from CPS marital shares", frame.reset_index(), [note], 4)
     names = ["gge, unsmoothed", "published, smoothed"]
     panels = {name: frame[[name, f"{name}_published"]].set_axis(names, axis=1) for name in rates}
     yield FigureExhibit("hazard_paths", "Section B. Hazard rates over time", drawn_by("lines", panels))

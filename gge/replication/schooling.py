@@ -64,25 +64,14 @@ def exhibits(fit: Fit, quick: bool, setups: Sequence[str]) -> Iterator[Exhibit]:
             advance(1)
     data = fit.data.to_frame().assign(setup="data", status="")
     data = data.assign(
-        **{
-            k: np.asarray(v)
-            for k, v in fit.model.moments(Values(fit.params.columns | fit.data.columns)).items()
-        }
+        **{k: np.asarray(v) for k, v in fit.model.moments(Values(fit.params.columns | fit.data.columns)).items()}
     )
     results = pd.concat([data, *frames], ignore_index=True).reindex(
         columns=["setup", "group", "status", "loss", *named.FREE, *_GAPS, *_FIT]
     )
     head, notes = ["setup", "group", "status"], [_STATUS, NOTHING_PUBLISHED, *filter(None, [fit.data.note])]
-    yield TableExhibit(
-        "setups_gaps", "Schooling and gender gaps, by setup", results[[*head, *_GAPS]], notes, 3
-    )
-    yield TableExhibit(
-        "setups_changes", "Their changes between income groups, in percent", _changes(results), (), 1
-    )
+    yield TableExhibit("setups_gaps", "Schooling and gender gaps, by setup", results[[*head, *_GAPS]], notes, 3)
+    yield TableExhibit("setups_changes", "Their changes between income groups, in percent", _changes(results), (), 1)
     yield TableExhibit("setups_fit", "Loss and fit, by setup", results[[*head, "loss", *_FIT]], (), 4)
-    yield TableExhibit(
-        "setups_parameters", "Parameters, by setup", results[[*head, *named.FREE]][len(data) :], (), 4
-    )
-    yield TableExhibit(
-        "setups_remarks", "Remarks on the setups", pd.DataFrame(remarks), ["None."] * (not remarks)
-    )
+    yield TableExhibit("setups_parameters", "Parameters, by setup", results[[*head, *named.FREE]][len(data) :], (), 4)
+    yield TableExhibit("setups_remarks", "Remarks on the setups", pd.DataFrame(remarks), ["None."] * (not remarks))

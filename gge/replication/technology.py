@@ -16,21 +16,14 @@ from gge.api.fitting import calibrate, economies_from, solve
 from gge.economics.ces import log_ces
 from gge.errors import Failure, collected, warn
 from gge.model import Named, Values
-from gge.models.technology import Technology
-from gge.models.technology import equations as eq
+from gge.models.technology import Technology, equations as eq
 from gge.report.exhibits import Exhibit, FigureExhibit, TableExhibit, drawn_by
 
 TAKES_DATA, OPTIONS, SETUPS = False, (), ()
 
 _STATISTICS = ("variance_ratio", "correlation")
-_RULE = (
-    "A cell agrees if |computed - published| <= 0.03 + 0.05 |published|; the inputs have two or three digits."
-)
-_GAPS = {
-    "wage_gap": "the wage gap",
-    "time_gap_single": "singles' time gap",
-    "time_gap_couple": "couples' time gap",
-}
+_RULE = "A cell agrees if |computed - published| <= 0.03 + 0.05 |published|; the inputs have two or three digits."
+_GAPS = {"wage_gap": "the wage gap", "time_gap_single": "singles' time gap", "time_gap_couple": "couples' time gap"}
 _EFFORT: dict[str, Any] = {"effort": "chosen"}
 #: The rows of Tables 4-6: options, and assumed values.
 _VARIANTS: dict[str, tuple[dict[str, Any], dict[str, float]]] = {
@@ -75,9 +68,7 @@ def _compared(published: pd.DataFrame, computed: pd.DataFrame) -> pd.DataFrame:
     return frame[["table", *keys, *numbers, "cells_agreeing", "agrees", "cause"]]
 
 
-def _tables(
-    frame: pd.DataFrame, what: str, hidden: Sequence[str], notes: Sequence[str]
-) -> Iterator[TableExhibit]:
+def _tables(frame: pd.DataFrame, what: str, hidden: Sequence[str], notes: Sequence[str]) -> Iterator[TableExhibit]:
     first, last = frame["table"].min(), frame["table"].max()
     tally = f"Tables {first}-{last}: {frame['cells_agreeing'].sum()} of {2 * len(frame)} cells agree. {_RULE}"
     for number, rows in frame.groupby("table"):
@@ -94,9 +85,7 @@ def _robustness(experiments: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
     with progress.task("Tables 4-6", len(_VARIANTS)) as advance:
         for variant, (options, fix) in _VARIANTS.items():
             with collected() as said:
-                frame = decompose(Technology(**options), fix=fix, experiments=experiments).assign(
-                    variant=variant
-                )
+                frame = decompose(Technology(**options), fix=fix, experiments=experiments).assign(variant=variant)
             warn(*(message for message in said if isinstance(message, Failure)))
             notes += [f"With {variant}, {message}" for message in said]
             if "capital" in options:
@@ -118,11 +107,7 @@ def _quantities(x: Named, p: Named) -> Named:
         alone = log_ces(
             q[f"xi_single_{s}"], log(goods[f"single_{s}"]), eq.log_home_input(unknown, q, "single", s), q.eta
         )
-        found |= {
-            f"A_{s}": exp(firms.log_a[s]),
-            f"g_single_{s}": goods[f"single_{s}"],
-            f"c_single_{s}": exp(alone),
-        }
+        found |= {f"A_{s}": exp(firms.log_a[s]), f"g_single_{s}": goods[f"single_{s}"], f"c_single_{s}": exp(alone)}
         found[f"c_{s}"] = together * q[f"alpha_{s}"] / (q.alpha_m + q.alpha_f)
     return found
 
@@ -135,9 +120,7 @@ def _table_17() -> TableExhibit:
         computed = pd.Series(np.asarray(values[name]), params.labels)
         misses = int((~agrees(computed, published)).sum())
         known = str(name).startswith(("A_", "c_single"))
-        verdict = (
-            f"no in {misses}: {'the printed row does not follow from the others' if known else 'unknown'}"
-        )
+        verdict = f"no in {misses}: {'the printed row does not follow from the others' if known else 'unknown'}"
         rows.append({"name": name, "source": "computed", **computed, "agrees": verdict if misses else "yes"})
         rows.append({"name": name, "source": "published", **published, "agrees": ""})
     note = "Rows for A_m, A_f, their ratio and singles' c do not follow from the paper's other rows and equation (3)."
@@ -149,9 +132,7 @@ def _figure_2(fit: Fit) -> FigureExhibit:
     plan = plan_for(economies, None, None, "technology", shapley=False)
     outcomes = plan.outcomes(plan.run(fit.params)[0], list(_GAPS))[0]
     experiment, data = (pd.DataFrame(values.T, fit.params.labels, list(_GAPS)) for values in outcomes)
-    figure = drawn_by(
-        "before_and_after", data, experiment, ("data", "the US, with this country's technology")
-    )
+    figure = drawn_by("before_and_after", data, experiment, ("data", "the US, with this country's technology"))
     return FigureExhibit("figure_2", "Figure 2. Effects of technology choice on the gender gaps", figure)
 
 

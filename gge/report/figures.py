@@ -9,6 +9,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator
 
 from gge.io.files import output_file
@@ -28,7 +29,7 @@ def style() -> Any:
             "axes.spines.top": False,
             "axes.spines.right": False,
             "axes.formatter.useoffset": False,
-            "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+            "axes.prop_cycle": cycler(color=COLOURS),
             "legend.frameon": False,
             "pdf.fonttype": 42,
             "svg.hashsalt": "gge",
@@ -41,9 +42,7 @@ def save(figure: Figure, path: Path) -> None:
         figure.savefig(partial, format=path.suffix[1:].lower(), dpi=150)
 
 
-def _panels(
-    titles: Sequence[str], height: float, most_across: int = 4, **sharing: Any
-) -> tuple[Figure, list[Any]]:
+def _panels(titles: Sequence[str], height: float, most_across: int = 4, **sharing: Any) -> tuple[Figure, list[Any]]:
     down = math.ceil(len(titles) / most_across)
     across = math.ceil(len(titles) / down)
     figure = Figure((min(_WIDTH, 2 + 3.5 * across), 0.4 + height * down), layout="constrained")
@@ -85,9 +84,7 @@ def heat_map(values: pd.DataFrame, meaning: str) -> Figure:
     figure = Figure((min(_WIDTH, 3.5 + 0.5 * values.shape[1]), 2 + 0.27 * len(values)), layout="constrained")
     ax, cells = figure.subplots(), values.to_numpy(float)
     finite = np.abs(cells[np.isfinite(cells)])
-    reach = (
-        max(np.quantile(finite, 0.95), 1e-9) if finite.size else 1.0
-    )  # one large cell must not bleach the rest
+    reach = max(np.quantile(finite, 0.95), 1e-9) if finite.size else 1.0  # one large cell must not bleach the rest
     image = ax.imshow(cells, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
     ax.set_xticks(range(values.shape[1]), values.columns, rotation=45, ha="right", rotation_mode="anchor")
     _name_rows(ax, list(values.index))
@@ -97,13 +94,7 @@ def heat_map(values: pd.DataFrame, meaning: str) -> Figure:
                 "0.", ".", int(abs(cell) < 1)
             )
             ax.text(
-                j,
-                i,
-                text,
-                ha="center",
-                va="center",
-                fontsize=6,
-                color="white" if abs(cell) > 0.6 * reach else "black",
+                j, i, text, ha="center", va="center", fontsize=6, color="white" if abs(cell) > 0.6 * reach else "black"
             )
     figure.colorbar(image, label=meaning, extend="both", fraction=0.03)
     return figure
@@ -113,9 +104,7 @@ def bars(values: pd.DataFrame, meaning: str) -> Figure:
     """A panel for each column, a bar for each row."""
     figure, axes = _panels(list(values.columns), 1.0 + 0.28 * len(values), sharey=True)
     for ax, name in zip(axes, values.columns, strict=True):
-        drawn = ax.barh(
-            range(len(values)), values[name], color=np.where(values[name] < 0, COLOURS[1], COLOURS[0])
-        )
+        drawn = ax.barh(range(len(values)), values[name], color=np.where(values[name] < 0, COLOURS[1], COLOURS[0]))
         ax.bar_label(drawn, fmt="%.2f", padding=2, fontsize=8)
         ax.axvline(0, color="black", linewidth=0.7)
         ax.use_sticky_edges = False
@@ -144,18 +133,12 @@ def lines(panels: Mapping[str, pd.DataFrame]) -> Figure:
         marker = "o" if len(series) <= 40 else ""
         drawn = [
             ax.plot(
-                series.index,
-                series.iloc[:, j],
-                marker=marker,
-                markersize=3,
-                linestyle=("-", "--", ":")[j // 8 % 3],
+                series.index, series.iloc[:, j], marker=marker, markersize=3, linestyle=("-", "--", ":")[j // 8 % 3]
             )[0]
             for j in range(series.shape[1])
         ]
         ax.set_xlabel(series.index.name)
-        ax.xaxis.set_major_locator(
-            MaxNLocator(6, steps=[1, 2, 5, 10], integer=series.index.dtype.kind == "i")
-        )
+        ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=series.index.dtype.kind == "i"))
     if len(drawn) > 1:
         _legend(figure, drawn, list(series.columns))
     return figure

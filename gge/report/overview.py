@@ -21,9 +21,7 @@ _MOST_OUTCOMES_MAPPED = 14
 
 
 def by_label(equilibrium: Equilibrium, of: Sequence[str]) -> pd.DataFrame:
-    return pd.DataFrame(equilibrium.matrix(of), equilibrium.params.labels, list(of)).head(
-        _MOST_ECONOMIES_DRAWN
-    )
+    return pd.DataFrame(equilibrium.matrix(of), equilibrium.params.labels, list(of)).head(_MOST_ECONOMIES_DRAWN)
 
 
 def path_panels(path: Transition, of: Sequence[str]) -> dict[str, pd.DataFrame]:
@@ -40,9 +38,7 @@ def overview(economies: Economies) -> Iterator[Exhibit]:
     model, fit, system = economies.model, economies.fit, system_of(economies.model)
     calibrated = dataclasses.replace(economies, changes={})
     now, headline = solve(model, economies.baseline), system.headline[:6]
-    some = [f"Figures show the first {_MOST_ECONOMIES_DRAWN} economies."] * (
-        len(now.status) > _MOST_ECONOMIES_DRAWN
-    )
+    some = [f"Figures show the first {_MOST_ECONOMIES_DRAWN} economies."] * (len(now.status) > _MOST_ECONOMIES_DRAWN)
     if fit is not None:
         yield TableExhibit("parameters", "Parameters", economies_across(fit.to_frame()))
         if len(moments := fit.moments()):
@@ -52,32 +48,23 @@ def overview(economies: Economies) -> Iterator[Exhibit]:
         return
     if model.time_use:
         times = {
-            who: by_label(now, list(uses.values())).set_axis(list(uses), axis=1)
-            for who, uses in model.time_use.items()
+            who: by_label(now, list(uses.values())).set_axis(list(uses), axis=1) for who, uses in model.time_use.items()
         }
         yield FigureExhibit("time_use", "Time use by sex", drawn_by("stacked_bars", times))
     if changes := economies.changes or model.reform:
         yield from _counterfactual(dataclasses.replace(economies, changes=changes), now, headline)
     yield _elasticities(calibrated, now)
     if len(now.status) > 1:
-        yield from _decompositions(
-            dataclasses.replace(calibrated, model=decomposing.for_decomposing(model)), headline
-        )
+        yield from _decompositions(dataclasses.replace(calibrated, model=decomposing.for_decomposing(model)), headline)
 
 
 def _fit_table(moments: pd.DataFrame) -> TableExhibit:
     label = moments.columns[0]
     largest = (moments["model"] - moments["data"]).abs().max()
     notes = [f"The largest difference between model and data is {largest:.2g}."]
-    if (
-        largest < 1e-8 and (moments["status"] == "converged").all()
-    ):  # a second, equal column would say nothing
+    if largest < 1e-8 and (moments["status"] == "converged").all():  # a second, equal column would say nothing
         wide = moments.pivot(index=label, columns="target", values="data")
-        wide = (
-            wide.loc[moments[label].unique(), moments["target"].unique()]
-            .rename_axis(columns=None)
-            .reset_index()
-        )
+        wide = wide.loc[moments[label].unique(), moments["target"].unique()].rename_axis(columns=None).reset_index()
         return TableExhibit("fit", "The fit: targets, all met", economies_across(wide), notes)
     return TableExhibit("fit", "The fit: data beside model", moments, notes)
 
@@ -89,18 +76,13 @@ def _counterfactual(economies: Economies, now: Equilibrium, headline: Sequence[s
     )
     after = solve(economies.model, economies.params)
     figure = drawn_by(
-        "before_and_after",
-        by_label(now, headline),
-        by_label(after, headline),
-        ("calibrated to the data", what),
+        "before_and_after", by_label(now, headline), by_label(after, headline), ("calibrated to the data", what)
     )
     yield FigureExhibit("counterfactual", f"Data against the counterfactual {what}", figure)
     yield TableExhibit("counterfactual_outcomes", f"Outcomes with {what}", economies_across(after.to_frame()))
     if economies.model.period is not None:
         panels = path_panels(transition(economies, {}, 10), headline)
-        yield FigureExhibit(
-            "transition", f"The transition after a surprise move to {what}", drawn_by("lines", panels)
-        )
+        yield FigureExhibit("transition", f"The transition after a surprise move to {what}", drawn_by("lines", panels))
 
 
 def _elasticities(economies: Economies, now: Equilibrium) -> FigureExhibit:
@@ -112,9 +94,7 @@ def _elasticities(economies: Economies, now: Equilibrium) -> FigureExhibit:
     found = sensitivity(one, of, None, recalibrate=False)
     table = found.pivot(index="of", columns="wrt", values="elasticity").loc[of, found["wrt"].unique()]
     note = "The percentage change in each outcome (row) when a parameter (column) rises by 1%, without recalibrating."
-    return FigureExhibit(
-        "elasticities", f"Elasticities: {label}", drawn_by("heat_map", table, "elasticity"), [note]
-    )
+    return FigureExhibit("elasticities", f"Elasticities: {label}", drawn_by("heat_map", table, "elasticity"), [note])
 
 
 def _decompositions(economies: Economies, headline: Sequence[str]) -> Iterator[Exhibit]:
@@ -138,9 +118,7 @@ def _decompositions(economies: Economies, headline: Sequence[str]) -> Iterator[E
                 list(plan.factors), list(headline)
             ]
             yield FigureExhibit(
-                "shapley_bars",
-                title,
-                drawn_by("bars", shares.dropna(axis=1), "share of the variance across economies"),
+                "shapley_bars", title, drawn_by("bars", shares.dropna(axis=1), "share of the variance across economies")
             )
             title, frame = "Shapley shares, as numbers", shares.rename_axis(columns=None).reset_index()
         yield TableExhibit(name, title, frame, notes, decimals=3)

@@ -48,9 +48,7 @@ def _table(exhibit: TableExhibit, folder: Path) -> dict[str, Any]:
     }
 
 
-def write_page(
-    folder: Path, title: str, about: str, messages: Sequence[str], exhibits: Iterable[Exhibit]
-) -> Path:
+def write_page(folder: Path, title: str, about: str, messages: Sequence[str], exhibits: Iterable[Exhibit]) -> Path:
     parts = [
         {"name": e.name, "title": e.title, "notes": e.notes}
         | (_figure(e, folder) if isinstance(e, FigureExhibit) else _table(e, folder))

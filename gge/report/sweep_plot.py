@@ -35,15 +35,11 @@ def sweep_figure(rows: pd.DataFrame, varied: list[str], of: str, only: list[str]
     """`rows` has the labels first."""
     if len(varied) > 2:
         raise InputError(f"This sweep varies {listing(varied)}. A figure can show one or two.")
-    economies = {
-        str(label): frame[[*varied, of]] for label, frame in rows.groupby(rows.columns[0], sort=False)
-    }
+    economies = {str(label): frame[[*varied, of]] for label, frame in rows.groupby(rows.columns[0], sort=False)}
     require_known(only, economies, "economy")
     economies = {label: economies[label] for label in only or economies}
     if len(economies) > _MOST_ECONOMIES:
-        raise InputError(
-            f"A figure can show {_MOST_ECONOMIES} economies, not {len(economies):,}. Choose with --only."
-        )
+        raise InputError(f"A figure can show {_MOST_ECONOMIES} economies, not {len(economies):,}. Choose with --only.")
     if len(varied) == 2:
         return drawn_by("surfaces", economies, of)()
     series = pd.DataFrame({label: frame.groupby(varied[0])[of].first() for label, frame in economies.items()})

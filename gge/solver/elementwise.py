@@ -25,12 +25,12 @@ def scalar_roots(f: Equations, x0: jax.Array, args: Any) -> jax.Array:
     Steps are capped at one, which suits an unknown in logs. Derivatives are implicit.
     """
 
-    def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def step(state: Any) -> Any:
         x, _, steps = state
         value, slope = _with_slope(f, x, args)
         return x - jnp.clip(value / slope, -1, 1), value, steps + 1
 
-    def unfinished(state: tuple[jax.Array, ...]) -> jax.Array:
+    def unfinished(state: Any) -> jax.Array:
         return (largest(jnp.nan_to_num(state[1])) > _TOLERANCE) & (state[2] < _MOST_STEPS)
 
     x, value, _ = jax.lax.while_loop(unfinished, step, (x0, jnp.ones_like(x0), jnp.int32(0)))

@@ -16,9 +16,7 @@ T = TypeVar("T")
 Conditions = Callable[[jax.Array, Any], jax.Array]
 
 
-def linearise(
-    f: Callable[[jax.Array], jax.Array], x: jax.Array, bounds: Bounds | None
-) -> tuple[jax.Array, jax.Array]:
+def linearise(f: Callable[[jax.Array], jax.Array], x: jax.Array, bounds: Bounds | None) -> tuple[jax.Array, jax.Array]:
     """f(x) and its Jacobian, in which "stay at the bound" takes the place of a condition that is slack."""
     value, jacobian = value_and_jacobian(f, x)
     if bounds is None:
@@ -60,7 +58,7 @@ def _jvp_where_perturbed(f: Callable[[Any], jax.Array], args: Any, tangents: Any
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
 
     def of_moving(some: dict[int, jax.Array]) -> jax.Array:
-        return f(structure.unflatten([some.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return f(jax.tree.unflatten(structure, [some.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({i: jnp.asarray(leaves[i]) for i in moving},), (moving,))[1]
 
@@ -75,7 +73,7 @@ def contained(ok: jax.Array, f: Callable[[Any], T], args: Any, keep_values: Any 
     link = sum(jnp.sum(a) for a in jax.tree.leaves(args) if jnp.issubdtype(jnp.result_type(a), jnp.floating))
     leaves, structure = jax.tree.flatten(results)
     spoiled = _spoil([jnp.where(keep_values, jax.lax.stop_gradient(y), jnp.nan) for y in leaves], link * 1.0)
-    return structure.unflatten([jnp.where(ok, good, bad) for good, bad in zip(leaves, spoiled, strict=True)])
+    return jax.tree.unflatten(structure, [jnp.where(ok, good, bad) for good, bad in zip(leaves, spoiled, strict=True)])
 
 
 @jax.custom_jvp

@@ -27,9 +27,7 @@ def one_at_a_time(f: Callable[..., Any]) -> Callable[..., Any]:
 
     @single.def_vmap
     def _(size: int, batched: list[bool], *args: Any) -> tuple[Any, Any]:
-        args = tuple(
-            a if b else jnp.broadcast_to(a, (size, *a.shape)) for a, b in zip(args, batched, strict=True)
-        )
+        args = tuple(a if b else jnp.broadcast_to(a, (size, *a.shape)) for a, b in zip(args, batched, strict=True))
         results = jax.lax.platform_dependent(
             *args, cpu=lambda *a: jax.lax.map(lambda one: single(*one), a), default=jax.vmap(f)
         )
@@ -54,10 +52,7 @@ def differentiable_solve(matrix: jax.Array, b: jax.Array) -> jax.Array:
         return x + a_inverse @ (b - a @ x)
 
     return jax.lax.custom_linear_solve(
-        lambda x: matrix @ x,
-        b,
-        lambda _, b: refined(known, inverse, b),
-        lambda _, b: refined(known.T, inverse.T, b),
+        lambda x: matrix @ x, b, lambda _, b: refined(known, inverse, b), lambda _, b: refined(known.T, inverse.T, b)
     )
 
 

@@ -73,6 +73,19 @@ def _flat_bound(bound: Any, x0: Any, missing: float) -> jax.Array:
     return ravel_pytree(jax.tree.map(spread, bound, x0, is_leaf=lambda node: node is None))[0]
 
 
+def _with_traced_values_as_argument(f: Callable[[jax.Array], jax.Array], x: jax.Array) -> tuple[Any, list[Any]]:
+    """`f` as g(x, values), and the values. A derivative rule must not close over traced values, even batched ones."""
+    closed = jax.make_jaxpr(f)(x)
+    program, traced = closed.jaxpr, {i: c for i, c in enumerate(closed.consts) if isinstance(c, jax.core.Tracer)}
+    constants, places = [None if i in traced else c for i, c in enumerate(closed.consts)], list(traced)
+
+    def g(x: jax.Array, values: list[Any]) -> jax.Array:
+        given = dict(zip(places, values, strict=True))
+        return jax.core.eval_jaxpr(program, [given.get(i, c) for i, c in enumerate(constants)], x)[0]
+
+    return g, list(traced.values())
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _newton(
     residual: Callable[[Any, Any], Any],
@@ -97,11 +110,7 @@ def _newton(
             raise InputError(f"The residual has {value.size} entries for {x.size} unknowns. Make them equal.")
         return value.astype(x.dtype)
 
-    converted, traced = jax.closure_convert(flat_residual, start)
-
-    def f(x: jax.Array, values: list[jax.Array]) -> jax.Array:
-        return converted(x, *values)
-
+    f, traced = _with_traced_values_as_argument(flat_residual, start)
     start, held, box, tol = jax.lax.stop_gradient((start, traced, bounds, tol))
     found = robust_search(lambda x: f(x, held), start, box, tol, jnp.int32(max_steps))
     norm = residual_norm(found.x, f(found.x, held), box)

@@ -59,9 +59,7 @@ def _newton_step(f: Residual, x: jax.Array, bounds: Bounds | None, tol: Any, aim
         r = violation(trial, there, bounds, scale)
         merit, norm = jnp.sum(r**2), residual_norm(trial, there, bounds)
         allowed = w.merit * jnp.where(w.moved, 1.0, slack * (1 - 1e-4 * w.length))
-        better = jnp.isfinite(norm) & jnp.where(
-            jnp.minimum(norm, w.norm) <= tol, norm < w.norm, merit <= allowed
-        )
+        better = jnp.isfinite(norm) & jnp.where(jnp.minimum(norm, w.norm) <= tol, norm < w.norm, merit <= allowed)
         rate = jnp.sqrt(merit / w.merit)
         close = (norm * rate**_REUSES <= aim) | (norm <= tol)
         again = (norm > aim) & (w.length == 1) & (rate < 0.5) & close
@@ -124,13 +122,13 @@ def descend(f: Residual, x0: jax.Array, bounds: Bounds | None, max_steps: Any) -
     def gap(x: jax.Array) -> jax.Array:
         return smooth_violation(x, f(x), bounds)
 
-    def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def step(state: Any) -> Any:
         x, damping, steps, _ = state
         r, jacobian = value_and_jacobian(gap, x)
         left, singular, right = svd(jnp.where(jnp.isfinite(jacobian), jacobian, 0.0))
         merit = jnp.sum(r**2)
 
-        def attempt(trial: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def attempt(trial: Any) -> Any:
             damping = trial[2] * 8
             gain = singular / (singular**2 + damping * singular[0] ** 2)
             y = project(x - right.T @ (gain * (left.T @ r)), bounds)
@@ -140,12 +138,7 @@ def descend(f: Residual, x0: jax.Array, bounds: Bounds | None, max_steps: Any) -
             lambda trial: ~(trial[1] < merit) & (trial[2] < 1e12), attempt, (x, merit, damping / 8)
         )
         going = (new < (1 - 1e-4) * merit) | ((new < merit) & (damping > 1e-20))
-        return (
-            jnp.where(new < merit, y, x),
-            jnp.maximum(damping / 16, 1e-30),
-            steps + 1,
-            going & (new > 1e-12),
-        )
+        return (jnp.where(new < merit, y, x), jnp.maximum(damping / 16, 1e-30), steps + 1, going & (new > 1e-12))
 
     start = (project(x0, bounds), jnp.full((), 1e-2, x0.dtype), jnp.int32(0), jnp.asarray(True))
     x, _, steps, _ = jax.lax.while_loop(lambda state: state[3] & (state[2] < max_steps), step, start)

@@ -38,13 +38,11 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.CONVERGED: "Solved.",
     Status.MAX_STEPS: "The step limit was reached. Allow more steps, or start nearer.",
-    Status.STALLED: "No step makes progress; there may be no solution. Try less extreme values, or "
-    "another start.",
+    Status.STALLED: "No step makes progress; there may be no solution. Try less extreme values, or another start.",
     Status.SINGULAR_JACOBIAN: "The Jacobian is singular; there may be no solution. Try less extreme "
     "values, and look for a redundant condition with `gge check`.",
     Status.NOT_FINITE: "The conditions are NaN or infinite at the start. Check the values and the guess.",
-    Status.INVALID_PARAMETERS: "A parameter breaks its range or a requirement. `gge models MODEL` has "
-    "the ranges.",
+    Status.INVALID_PARAMETERS: "A parameter breaks its range or a requirement. `gge models MODEL` has the ranges.",
     Status.IDENTITY_FAILED: "The conditions hold but an identity such as Walras' law does not. Run "
     "`gge check` on the model.",
     Status.INADMISSIBLE: "The only root found is not an equilibrium. Try less extreme values.",
@@ -54,8 +52,7 @@ _MESSAGES = {
     "values, or try several starts.",
     Status.TARGETS_MISSED: "The targets could not be met. Check the row's data and the assumed "
     "parameters, or try several starts.",
-    Status.AT_BOUND: "The fit drives a parameter to the edge of its range. Fix it near there, or change "
-    "the targets.",
+    Status.AT_BOUND: "The fit drives a parameter to the edge of its range. Fix it near there, or change the targets.",
     Status.UNREACHABLE: "No value of the instrument was found that gives this level. Choose a nearer "
     "level or another instrument.",
 }

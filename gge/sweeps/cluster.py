@@ -54,9 +54,7 @@ def connected(workers: int | None, scheduler: str | None, client: Any) -> Iterat
                 memory_limit=None,
                 silence_logs=logging.CRITICAL,
             )
-            client = stack.enter_context(
-                distributed.Client(stack.enter_context(cluster), set_as_default=False)
-            )
+            client = stack.enter_context(distributed.Client(stack.enter_context(cluster), set_as_default=False))
         elif scheduler is not None:
             try:
                 client = stack.enter_context(
@@ -78,17 +76,14 @@ def _packed(job: Job) -> bytes:
     installed = (sysconfig.get_path("purelib"), sysconfig.get_path("platlib"))
     homes = [sys.modules.get(cls.__module__) for cls in type(job.economies.model).__mro__[:-1]]
     files = [
-        getattr(module, "__file__", None) or ""
-        for module in homes
-        if module and module.__name__.split(".")[0] != "gge"
+        getattr(module, "__file__", None) or "" for module in homes if module and module.__name__.split(".")[0] != "gge"
     ]
     folders = {Path(file).parent for file in files if file and not file.startswith(installed)}
     theirs = (
         [
             module
             for name, module in list(sys.modules.items())
-            if module.__name__ == name != "__main__"
-            and Path(vars(module).get("__file__") or "").parent in folders
+            if module.__name__ == name != "__main__" and Path(vars(module).get("__file__") or "").parent in folders
         ]
         if folders
         else []

@@ -66,13 +66,9 @@ class Sobol:
     def record(self) -> dict[str, Any]:
         ranges = dict(zip(self.names, self.box.T.tolist(), strict=True))
         # The digest tells if another SciPy would scramble differently.
-        return {
-            "kind": "sobol",
-            "names": self.names,
-            "ranges": ranges,
-            "draws": self.draws,
-            "seed": self.seed,
-        } | {"digest": _digest(np.hstack(self.tables()))}
+        return {"kind": "sobol", "names": self.names, "ranges": ranges, "draws": self.draws, "seed": self.seed} | {
+            "digest": _digest(np.hstack(self.tables()))
+        }
 
 
 def _xor_span(first: np.ndarray, bits: Sequence[np.ndarray]) -> np.ndarray:

@@ -66,9 +66,7 @@ class Job:
 
     @property
     def result_columns(self) -> list[str]:
-        slopes = (
-            [f"d_{of}_d_{wrt}" for of in self.of for wrt in self.design.names] if self.derivatives else []
-        )
+        slopes = [f"d_{of}_d_{wrt}" for of in self.of for wrt in self.design.names] if self.derivatives else []
         return [*self.of, *slopes]
 
     def table(self, chunk: int) -> tuple[pa.Table, Tally]:
@@ -87,10 +85,7 @@ class Job:
         columns |= zip(self.result_columns, solved.columns, strict=True)
         counts = {STATUS_NAMES[code]: int(n) for code, n in enumerate(np.bincount(solved.status)) if n}
         schema = pa.schema(
-            [
-                pa.field(k, getattr(v, "type", None) or pa.from_numpy_dtype(v.dtype), False)
-                for k, v in columns.items()
-            ]
+            [pa.field(k, getattr(v, "type", None) or pa.from_numpy_dtype(v.dtype), False) for k, v in columns.items()]
         )
         return pa.table(columns, schema), Tally(counts, dict(+solved.cautions))
 
@@ -113,15 +108,11 @@ class Job:
         """These rows exactly as `gge.solve` would: from the calibrated point, with continuation if need be."""
         draw, economy = np.divmod(rows, len(self.economies.labels))
         model, names = self.economies.model, self.design.names
-        params: Params = self.economies.params.take(economy).replace(
-            **dict(zip(names, points[:, draw], strict=True))
-        )
+        params: Params = self.economies.params.take(economy).replace(**dict(zip(names, points[:, draw], strict=True)))
         equilibrium, cautions = solve_quietly(model, params)
         columns = list(equilibrium.matrix(self.of).T)
         if self.derivatives:
-            slopes = outcome_slopes(equilibrium, self.of)[
-                ..., [list(model.parameters).index(k) for k in names]
-            ]
+            slopes = outcome_slopes(equilibrium, self.of)[..., [list(model.parameters).index(k) for k in names]]
             columns += list(slopes.reshape(len(rows), -1).T)
         return Solved(np.asarray(equilibrium.status), columns, _counted(cautions))
 
@@ -131,14 +122,12 @@ class Job:
         fit = refit(self.economies.require_fit("Recalibrating"), points.shape[1], changes)
         economies = repeated(self.economies, fit)
         equilibrium, cautions = solve_quietly(economies.model, economies.params)
-        status = np.where(fit.converged, equilibrium.status, fit.status)
+        status = np.asarray(np.where(fit.converged, equilibrium.status, fit.status))
         columns = list(result_values(economies, equilibrium, self.of).T)
         if self.derivatives:
             slopes = recalibrated_response(economies, equilibrium, self.of, names).slopes.sum(axis=3)
             columns += list(slopes.reshape(len(status), -1).T)
-        return Solved(
-            status, [np.where(status == 0, column, np.nan) for column in columns], _counted(cautions)
-        )
+        return Solved(status, [np.where(status == 0, column, np.nan) for column in columns], _counted(cautions))
 
     def _predicted(self, predictor: Predictor, points: np.ndarray) -> Solved:
         system, devices = system_of(self.economies.model), local_devices(self.device)
@@ -146,9 +135,7 @@ class Job:
         # Always a whole chunk's shape, so that the last chunk compiles nothing new.
         share = -(-self.chunk_draws // len(devices))
         # Chord steps hold no Jacobians, so twice the lanes fit the cache.
-        lanes = min(
-            block_size(system.size, devices[0].platform) * (1 if predictor.chord_steps is None else 2), share
-        )
+        lanes = min(block_size(system.size, devices[0].platform) * (1 if predictor.chord_steps is None else 2), share)
         size = (len(devices) * -(-share // lanes), len(points), lanes)
         padded = np.pad(points, [(0, 0), (0, size[0] * lanes - points.shape[1])], mode="edge")
         blocks = np.ascontiguousarray(padded.reshape(len(points), -1, lanes).swapaxes(0, 1))

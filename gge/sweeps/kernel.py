@@ -72,9 +72,7 @@ def _solve_block(shape: Shape, economy: Economy, points: jax.Array) -> tuple[jax
 
     basis = terms(centred(points, economy.box).astype(economy.roots.dtype), shape.degree)
     # A GPU would otherwise multiply single precision with ten bits.
-    roots, inverses = (
-        jnp.dot(c, basis[: c.shape[1]], precision="highest") for c in (economy.roots, economy.inverses)
-    )
+    roots, inverses = (jnp.dot(c, basis[: c.shape[1]], precision="highest") for c in (economy.roots, economy.inverses))
     return jax.vmap(one, in_axes=1)(points, roots.astype(points.dtype), inverses)
 
 
@@ -86,9 +84,7 @@ def sharded(shape: Shape) -> Any:
 
     split = PartitionSpec("blocks")
     mesh = Mesh(np.array(shape.devices), ("blocks",))
-    return jax.shard_map(
-        on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-    )
+    return jax.shard_map(on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
 
 
 def compiled_kernel(shape: Shape, economy: Economy, blocks: tuple[int, int, int]) -> Any:

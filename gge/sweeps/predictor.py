@@ -66,7 +66,7 @@ def _count_terms(names: int, most: int) -> tuple[int, int]:
     return degree, math.comb(names + degree, degree)
 
 
-def _least_squares(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _least_squares(basis: np.ndarray, values: Any) -> np.ndarray:
     """Ridged normal equations, refined twice to win back the digits that squaring loses."""
     from scipy.linalg import cho_factor, cho_solve
 
@@ -93,9 +93,7 @@ def _pilot(design: Design, size: int, held_out: np.ndarray) -> np.ndarray:
     points = design.points(random.integers(design.draws, size=size))
     if isinstance(design, Sobol):  # in a full box, fitting on points that crowd the edges evens out the error
         unit = (1 - np.cos(np.pi * random.random(points.shape))) / 2
-        points = np.where(
-            held_out, points, design.box[0, :, None] + unit * np.ptp(design.box, axis=0)[:, None]
-        )
+        points = np.where(held_out, points, design.box[0, :, None] + unit * np.ptp(design.box, axis=0)[:, None])
     return points
 
 
@@ -118,8 +116,7 @@ def learn(system: System, base: Params, design: Design) -> Predictor | None:
     points = _pilot(design, size, held_out)
     most = min(int((~held_out).sum()) // _POINTS_A_TERM, _MOST_TERMS)
     (degree, _), (rough_degree, rough), (_, few) = (
-        _count_terms(len(points), min(most, limit))
-        for limit in (most, _MOST_ROUGH_TERMS, _MOST_INVERSE_TERMS)
+        _count_terms(len(points), min(most, limit)) for limit in (most, _MOST_ROUGH_TERMS, _MOST_INVERSE_TERMS)
     )
     basis = terms(centred(points, design.box), degree)
     smooth = system.size <= _MOST_UNKNOWNS
@@ -131,15 +128,11 @@ def learn(system: System, base: Params, design: Design) -> Predictor | None:
         known, unseen = (found.status == 0) & ~held_out, (found.status == 0) & held_out
         rough_roots.append(_least_squares(basis[:rough, known], found.x[known]))
         if smooth := smooth and bool(unseen.any()):
-            inverse = np.nan_to_num(_linearised(system)((found.x, p))[3], posinf=0, neginf=0).reshape(
-                size, -1
-            )
+            inverse = np.nan_to_num(_linearised(system)((found.x, p))[3], posinf=0, neginf=0).reshape(size, -1)
             roots.append(_least_squares(basis[:, known], found.x[known]))
             inverses.append(_least_squares(basis[:few, known], inverse[known]))
             steps = (inverses[-1] @ basis[:few, unseen]).T.reshape(-1, system.size, system.size)
-            unsolved = _unsolved_by_step(
-                system, (roots[-1] @ basis[:, unseen]).T, steps, take_rows(p, unseen)
-            )
+            unsolved = _unsolved_by_step(system, (roots[-1] @ basis[:, unseen]).T, steps, take_rows(p, unseen))
             cost += np.arange(len(cost)) + _COST_OF_A_MISS * unsolved
             smooth = cost.min() < _COST_OF_NEWTON * (economy + 1)
     if smooth:

@@ -103,10 +103,7 @@ def _record(job: Job) -> dict[str, Any]:
     economies, model, fit = job.economies, job.economies.model, job.economies.fit
 
     def plain(columns: dict[str, Any]) -> dict[str, list[float | None]]:
-        return {
-            name: [None if v != v else v for v in np.asarray(column).tolist()]
-            for name, column in columns.items()
-        }
+        return {name: [None if v != v else v for v in np.asarray(column).tolist()] for name, column in columns.items()}
 
     calibration = None
     if job.recalibrate and fit is not None:
@@ -159,9 +156,7 @@ def _compute(
         return
 
     def work(chunk: int) -> Tally:
-        with jax.default_device(
-            devices[chunk % len(devices)] if devices[0].platform != "cpu" else devices[0]
-        ):
+        with jax.default_device(devices[chunk % len(devices)] if devices[0].platform != "cpu" else devices[0]):
             table, tally = job.table(chunk)
         if store is None:
             kept[chunk] = table
@@ -177,26 +172,20 @@ def _complete(job: Job, store: Store | None, client: Any) -> Sweep:
     began, count = time.perf_counter(), len(job.economies.labels)
     total, kept = job.design.draws * count, dict[int, pa.Table]()
     if job.chunks > _MOST_CHUNKS:
-        raise InputError(
-            f"That makes {job.chunks:,} files, and the limit is {_MOST_CHUNKS:,}. Use larger chunks."
-        )
+        raise InputError(f"That makes {job.chunks:,} files, and the limit is {_MOST_CHUNKS:,}. Use larger chunks.")
     found = [store.finished(c, len(job.draws_in(c)) * count) if store else None for c in range(job.chunks)]
     todo, tallies = [chunk for chunk, tally in enumerate(found) if tally is None], list(filter(None, found))
     resumed = sum(sum(tally.statuses.values()) for tally in tallies)
     if todo:
         if store is not None:
-            _require_room(
-                store.folder, total - resumed, 1 + len(job.varied_columns) + len(job.result_columns)
-            )
+            _require_room(store.folder, total - resumed, 1 + len(job.varied_columns) + len(job.result_columns))
         job = prepared(job)
         with progress.task("Sweeping", total, resumed) as advance:
             for tally in _compute(job, todo, store, client, kept):
                 tallies.append(tally)
                 advance(sum(tally.statuses.values()))
 
-    counts, cautions = (
-        sum((Counter(part) for part in parts), Counter()) for parts in zip(*tallies, strict=True)
-    )
+    counts, cautions = (sum((Counter(part) for part in parts), Counter()) for parts in zip(*tallies, strict=True))
     warn(*(f"{n:,} of {total:,} rows: {text}." for text, n in cautions.items()))
     warn(
         *(
@@ -207,11 +196,7 @@ def _complete(job: Job, store: Store | None, client: Any) -> Sweep:
     )
     table = None if store else pa.concat_tables([kept[chunk] for chunk in sorted(kept)])
     return Sweep(
-        dict(counts.most_common()),
-        store.folder if store else None,
-        resumed,
-        time.perf_counter() - began,
-        table,
+        dict(counts.most_common()), store.folder if store else None, resumed, time.perf_counter() - began, table
     )
 
 
@@ -226,16 +211,11 @@ def _require_room(folder: Path, rows: int, columns: int) -> None:
 def run(job: Job, folder: Path | None, client: Any) -> Sweep:
     if folder is None:
         return _complete(job, None, client)
-    store, advice = (
-        Store(folder),
-        f"Finished chunks are safe in {folder}; run the same command again to resume.",
-    )
+    store, advice = (Store(folder), f"Finished chunks are safe in {folder}; run the same command again to resume.")
     try:
         with store.opened(_record(job), job.chunk_draws) as chunk_draws:
             return _complete(dataclasses.replace(job, chunk_draws=chunk_draws), store, client)
     except KeyboardInterrupt:
         raise KeyboardInterrupt(f"Interrupted. {advice}") from None
     except OSError as error:
-        raise InputError(
-            f"The sweep stopped: {error.strerror or error}. Make room or mend that. {advice}"
-        ) from None
+        raise InputError(f"The sweep stopped: {error.strerror or error}. Make room or mend that. {advice}") from None

@@ -34,11 +34,7 @@ def sobol_indices(job: Job, box: Sobol) -> pd.DataFrame:
     frame = run(dataclasses.replace(job, design=saltelli_points(box)), None, None).to_frame()
     failed = (frame["status"] != "converged").to_numpy().reshape(-1, len(labels)).sum(axis=0)
     if failed.any():
-        warn(
-            Failure(
-                "Dropping failed points would bias the indices, so those economies have none. Narrow the ranges."
-            )
-        )
+        warn(Failure("Dropping failed points would bias the indices, so those economies have none. Narrow the ranges."))
     # [sample, economy and outcome, draw]
     y = frame[list(job.of)].to_numpy().reshape(count + 2, box.draws, -1).swapaxes(1, 2)
     usable = np.isfinite(y).all(axis=(0, 2)) & (np.ptp(y, axis=(0, 2)) > 1e-9 * np.abs(y).max(axis=(0, 2)))
@@ -47,9 +43,7 @@ def sobol_indices(job: Job, box: Sobol) -> pd.DataFrame:
         found = np.full((2, len(usable), count), np.nan)
         if usable.any():
             sample = y[:, usable][..., draws]
-            result = stats.sobol_indices(
-                func={"f_A": sample[0], "f_B": sample[1], "f_AB": sample[2:]}, n=box.draws
-            )
+            result = stats.sobol_indices(func={"f_A": sample[0], "f_B": sample[1], "f_AB": sample[2:]}, n=box.draws)
             found[:, usable] = np.reshape([result.first_order, result.total_order], (2, -1, count))
         return found
 

@@ -6,6 +6,7 @@ Names that start with "_" or "." are passed over by Parquet readers, so the fold
 import contextlib
 import json
 import math
+import operator
 from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
@@ -28,9 +29,7 @@ def encode(table: pa.Table, tally: Tally, sink: Any) -> None:
     """Doubles barely compress, and trying would cost more than solving, so only the labels are coded."""
     words = [field.name for field in table.schema if pa.types.is_dictionary(field.type)]
     options = {"compression": "none", "write_statistics": ["draw"], "store_schema": False}
-    with pq.ParquetWriter(
-        sink, table.schema, use_dictionary=words, write_batch_size=2**16, **options
-    ) as writer:
+    with pq.ParquetWriter(sink, table.schema, use_dictionary=words, write_batch_size=2**16, **options) as writer:
         writer.write_table(table)
         writer.add_key_value_metadata({"gge": json.dumps(tally._asdict())})
 
@@ -38,15 +37,14 @@ def encode(table: pa.Table, tally: Tally, sink: Any) -> None:
 def read_manifest(folder: Path) -> dict[str, Any]:
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
-        version, _, _ = manifest["format_version"], dict(manifest["sweep"]), 1 // int(manifest["chunk_draws"])
-    except (OSError, ValueError, KeyError, TypeError, ZeroDivisionError):
-        raise InputError(
-            f"{folder} has no readable {MANIFEST}, so it is not a sweep's folder. Name another."
-        ) from None
-    if version != FORMAT_VERSION:
-        raise InputError(
-            f"{folder} has format version {version}, and this gge knows {FORMAT_VERSION}. Upgrade gge."
-        )
+        newer = manifest["format_version"] > FORMAT_VERSION
+        sound = newer or (isinstance(manifest["sweep"], dict) and operator.index(manifest["chunk_draws"]) > 0)
+    except (OSError, ValueError, KeyError, TypeError):
+        sound = False
+    if not sound:
+        raise InputError(f"{folder} has no readable {MANIFEST}, so it is not a sweep's folder. Name another.")
+    if newer:
+        raise InputError(f"{folder} has format {manifest['format_version']}, newer than this gge reads. Upgrade gge.")
     return manifest
 
 
@@ -78,15 +76,11 @@ class Store:
         names = [path.name for path in self.folder.iterdir()] if self.folder.exists() else []
         if MANIFEST not in names:
             if others := [name for name in names if name != _LOCK and not name.startswith(".")]:
-                raise InputError(
-                    f"{self.folder} holds other files ({listing(others, 3)}). Name a new or empty folder."
-                )
+                raise InputError(f"{self.folder} holds other files ({listing(others, 3)}). Name a new or empty folder.")
             return None
         manifest = read_manifest(self.folder)
         # Calibrating again on another machine may move the parameters' last digits.
-        if changed := [
-            k for k in sweep if not _same(sweep[k], manifest["sweep"].get(k), 1e-11 * (k == "parameters"))
-        ]:
+        if changed := [k for k in sweep if not _same(sweep[k], manifest["sweep"].get(k), 1e-11 * (k == "parameters"))]:
             raise InputError(
                 f"{self.folder} holds a different sweep (it differs in: {listing(changed)}). To resume it, repeat "
                 f"its command; else name another folder."
@@ -103,9 +97,7 @@ class Store:
         try:
             lock.acquire(blocking=False)
         except filelock.Timeout:
-            raise InputError(
-                f"Another run is writing to {self.folder}. Wait for it, or name another folder."
-            ) from None
+            raise InputError(f"Another run is writing to {self.folder}. Wait for it, or name another folder.") from None
         try:
             manifest = self._stored_manifest(sweep)  # again, now that nobody else can write
             for leftover in self.folder.glob(f".*{PARTIAL_SUFFIX}"):

@@ -13,7 +13,6 @@ from gge.analysis.calibration.optimum import EDGE, Optimum
 from gge.analysis.calibration.problem import Inputs, Problem, decided
 from gge.analysis.calibration.request import pose
 from gge.analysis.calibration.run import calibrator_of, is_determined, limits_for, ungrouped
-from gge.analysis.locate import without_derivatives
 from gge.analysis.messages import about_failures, about_rows
 from gge.declarations import Setup
 from gge.display import ShownAsFrame
@@ -21,7 +20,7 @@ from gge.errors import InputError, listing
 from gge.model import Model, Named
 from gge.solver.precision import require_float64
 from gge.solver.status import Status, status_names
-from gge.table import Anchor, Array, Params, Table, backend, is_traced, take_rows
+from gge.table import Anchor, Array, Params, Table, backend, is_traced, take_rows, without_derivatives
 
 #: The relative miss from which an untargeted outcome is pointed out.
 _IMPLAUSIBLE = 0.25
@@ -119,9 +118,7 @@ def fit_model(
 def refit(fit: Fit, copies: int, changes: Named) -> Fit:
     """The same calibration for `copies` of the whole table, one after another, with these inputs changed."""
     problem, calibrator = fit._problem, calibrator_of(fit._problem)
-    near, inputs = take_rows(
-        (fit._optimum, fit._inputs), np.tile(np.arange(len(fit._optimum.status)), copies)
-    )
+    near, inputs = take_rows((fit._optimum, fit._inputs), np.tile(np.arange(len(fit._optimum.status)), copies))
     inputs = inputs._replace(values=inputs.values | calibrator.grouped(dict(changes)))
     optimum = calibrator.refit(near, inputs, limits_for("gauss-newton", None, None))
     return assemble(problem, fit.data.take(np.tile(np.arange(len(fit.data)), copies)), inputs, optimum)
@@ -186,14 +183,12 @@ def _diagnoses(fit: Fit) -> dict[str, np.ndarray]:
     """{what is amiss with the parameters: in which rows}."""
     problem, optimum, labels = fit._problem, jax.tree.map(np.asarray, fit._optimum), fit.params.labels
     names = [
-        problem.free[j]
-        if problem.rows == 1 or problem.free[j] in problem.pool
-        else f"{problem.free[j]}@{labels[row]}"
+        problem.free[j] if problem.rows == 1 or problem.free[j] in problem.pool else f"{problem.free[j]}@{labels[row]}"
         for row, j in problem.owners
     ]
     found: dict[str, np.ndarray] = {}
 
-    def note(text: str, group: int) -> None:
+    def note(text: str, group: Any) -> None:
         found.setdefault(text, np.zeros((len(optimum.status), problem.rows), bool))[group] = True
 
     for group in np.flatnonzero((optimum.status == 0) & (condition_number(optimum.jacobian) >= WEAK)):
@@ -201,19 +196,13 @@ def _diagnoses(fit: Fit) -> dict[str, np.ndarray]:
     for group, slot in np.argwhere(problem.bounded & (np.abs(optimum.theta) > EDGE)):
         if optimum.status[group] not in (Status.CONVERGED, Status.INVALID_DATA):
             note(f"{names[slot]} went to the edge of its range", group)
-    for group in np.flatnonzero(
-        (optimum.status == Status.TARGETS_MISSED) & np.isfinite(optimum.misses).all(1)
-    ):
+    for group in np.flatnonzero((optimum.status == Status.TARGETS_MISSED) & np.isfinite(optimum.misses).all(1)):
         worst = np.argmax(np.abs(optimum.misses[group])) % len(problem.targets)
         note(f"the largest miss is in {problem.targets[worst]}", group)
     notes = {text: where.ravel() for text, where in found.items()}
     for name, (observed, predicted) in jax.tree.map(np.asarray, fit._untargeted).items():
-        far = np.asarray(fit.converged) & (
-            np.abs(predicted - observed) > _IMPLAUSIBLE * np.abs(observed) + 1e-9
-        )
+        far = np.asarray(fit.converged) & (np.abs(predicted - observed) > _IMPLAUSIBLE * np.abs(observed) + 1e-9)
         if far.any():
-            pairs = listing(
-                (f"{a:.3g} against {b:.3g}" for a, b in zip(predicted[far], observed[far], strict=True)), 4
-            )
+            pairs = listing((f"{a:.3g} against {b:.3g}" for a, b in zip(predicted[far], observed[far], strict=True)), 4)
             notes[f"{name} is not targeted, and is far from the data: {pairs}"] = far
     return notes

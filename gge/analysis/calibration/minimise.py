@@ -78,9 +78,7 @@ def gauss_newton(
 
     count, zero = problem.rows * len(problem.targets), jnp.zeros(())
     slope = jnp.zeros((*u.shape, len(problem.free)))
-    unknown = Trial(
-        theta, u, jnp.asarray(False), jnp.zeros(count), jnp.zeros((count, len(theta))), slope, zero
-    )
+    unknown = Trial(theta, u, jnp.asarray(False), jnp.zeros(count), jnp.zeros((count, len(theta))), slope, zero)
     start = Descent(unknown, jnp.zeros(count), jnp.int32(-1), jnp.asarray(False))
     return jax.lax.while_loop(
         lambda state: ~state.descent.stopped & (state.descent.steps < max_steps),
@@ -166,9 +164,7 @@ def _minimiser(problem: Problem, method: Any) -> Batched:
     return Batched(one, groups_a_block(problem), "Calibrating", long_running=method != "gauss-newton")
 
 
-def minimise(
-    problem: Problem, theta: Any, u: Any, prepared: Prepared, method: Any, limits: Limits
-) -> Descent:
+def minimise(problem: Problem, theta: Any, u: Any, prepared: Prepared, method: Any, limits: Limits) -> Descent:
     """Every group's descent, run as the general problem and cut back to this one."""
     general, xp = problem.general, backend((theta, prepared))
     prepared = prepared._replace(parameters=problem.solved_with(prepared.parameters))
@@ -187,9 +183,7 @@ def minimise(
     )
     descent = _minimiser(general, method)((widened(theta, *by_free, 0.0), u, prepared), limits)
     best = descent.best
-    free, targets = (
-        np.array([wider.index(name) for name in names], int) for names, wider in (by_free, by_target)
-    )
+    free, targets = (np.array([wider.index(name) for name in names], int) for names, wider in (by_free, by_target))
     best = best._replace(
         theta=best.theta[:, free],
         misses=best.misses[:, targets],

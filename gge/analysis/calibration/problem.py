@@ -167,9 +167,7 @@ class Problem:
 
     def untargeted(self, u: jax.Array, p: Point, values: Point) -> dict[str, tuple[jax.Array, jax.Array]]:
         """(data, model) for the main outcomes that are observed but not aimed at."""
-        observed = {k: v for k, v in values.items() if k not in p} | dict(
-            self.model.moments(Values(values | p))
-        )
+        observed = {k: v for k, v in values.items() if k not in p} | dict(self.model.moments(Values(values | p)))
         outcomes = self.system.outcomes(u, self.solved_with(p))
         main = [k for k in (*self.model.calibration.targets, *self.model.headline) if k in outcomes]
         return {k: (observed[k], outcomes[k]) for k in main if k in observed and k not in self.targets}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -9,14 +10,13 @@ import jax
 import numpy as np
 
 from gge.analysis.calibration.problem import Inputs, Problem
-from gge.schema import assumed_values, broken_parameter_rules, measured_names, recorded_names
-from gge.analysis.locate import without_derivatives
-from gge.analysis.messages import about_rows
+from gge.analysis.messages import refuse_invalid
 from gge.declarations import Setup
-from gge.errors import InputError, listing, require_known
+from gge.errors import InputError, listing, require_known, warn
 from gge.model import Model, Named, Values
+from gge.schema import assumed_values, measured_names, recorded_names
 from gge.system import system_of
-from gge.table import Params, Table, backend, is_traced
+from gge.table import Params, Table, backend, is_traced, without_derivatives
 
 #: Rows that share parameters are one dense problem, whose cost grows with the cube of their number.
 MOST_POOLED_PARAMETERS = 500
@@ -65,9 +65,6 @@ def chosen_setup(
     if not_free := [name for name in pool if name not in free and name not in base.pool]:
         raise InputError(f"Only free parameters can be pooled, and {listing(not_free)} is not free.")
     weights = dict(base.weights) | dict(weights or {})
-    for name, weight in weights.items():
-        if not callable(weight) and not is_traced(weight) and not np.all(np.isfinite(weight) & (weight >= 0)):
-            raise InputError(f"The weight of {name} is {weight}. It must be in [0, inf).")
     targets = tuple(name for name in targets if not _is_zero(weights.get(name, 1.0)))
     if free and not targets:
         raise InputError("There are free parameters but no targets. Name at least one target.")
@@ -84,7 +81,7 @@ def chosen_setup(
 
 
 def _is_zero(weight: Any) -> bool:
-    return not callable(weight) and not is_traced(weight) and not np.any(weight)
+    return isinstance(weight, numbers.Real) and weight == 0
 
 
 def pose(model: Model, data: Table, setup: Setup, start: Named | None = None) -> tuple[Problem, Inputs]:
@@ -95,15 +92,14 @@ def pose(model: Model, data: Table, setup: Setup, start: Named | None = None) ->
     columns = {name: column for name, column in data.columns.items() if name in known}
     table = Params(assumed_values(model) | columns, data.labels, data.label).replace(**setup.fix, **start)
     given = {*columns, *setup.fix, *start} & set(system.parameters)
+    _guard_placeholders(model, data, setup, given)
     for name, label in setup.borrowed.items():
         if name not in given:
             table, given = table.replace(**{name: _measured_in(model, table, label)[name]}), given | {name}
-    _refuse_invalid(model, table, given)
+    refuse_invalid(model, table, given)
 
     position = {label: row for row, label in enumerate(data.labels)}
-    held = tuple(
-        (name, position.get(label, 0)) for name, label in setup.held_in.items() if name in setup.free
-    )
+    held = tuple((name, position.get(label, 0)) for name, label in setup.held_in.items() if name in setup.free)
     rows = len(data) if setup.pool or held else 1
     if rows * len(setup.free) > MOST_POOLED_PARAMETERS:
         raise InputError(
@@ -111,9 +107,6 @@ def pose(model: Model, data: Table, setup: Setup, start: Named | None = None) ->
             f"parameters. Calibrate fewer rows together, or fix the shared parameters."
         )
     rules = tuple((name, rule) for name, rule in setup.weights.items() if callable(rule))
-    numbers = [1.0 if callable(w := setup.weights.get(name, 1.0)) else w for name in setup.targets]
-    weights = Table(dict(zip(setup.targets, numbers, strict=True)), data.labels).columns.values()
-    stacked = backend(list(weights)).asarray(list(weights)).reshape(len(weights), len(data)).T
     # Only names that the model would otherwise overwrite shape the compiled code.
     overwritable = measured_names(model) | set(setup.free)
     problem = Problem(
@@ -129,17 +122,38 @@ def pose(model: Model, data: Table, setup: Setup, start: Named | None = None) ->
         held,
         _widest(model, setup),
     )
-    return problem, Inputs(table.columns, stacked)
+    return problem, Inputs(table.columns, _weights(setup, data))
+
+
+def _weights(setup: Setup, data: Table) -> Any:
+    """[row, target]. Rules that depend on the data are applied later."""
+    plain = {name: w for name, w in setup.weights.items() if name in setup.targets and not callable(w)}
+    columns = Table(dict.fromkeys(setup.targets, 1.0), data.labels, data.label).replace(**plain).columns
+    for name, column in without_derivatives(columns).items():
+        if not is_traced(column) and not np.all(np.isfinite(column) & (column >= 0)):
+            raise InputError(f"The weight of {name} must be in [0, inf).")
+    return backend(columns).asarray(list(columns.values())).reshape(len(columns), len(data)).T
+
+
+def _guard_placeholders(model: Model, data: Table, setup: Setup, given: set[str]) -> None:
+    """The declared value of a parameter that is normally calibrated means nothing, and must not pass for a result."""
+    normally = (*model.calibration.free, *measured_names(model))
+    for name, value in setup.fix.items():
+        if name in normally and name not in data and isinstance(value, Mapping) and len(value) < len(set(data.labels)):
+            raise InputError(
+                f"{name} is calibrated, so it must be fixed in every row or in none. Run rows apart with --only."
+            )
+    if stuck := [name for name in model.calibration.free if name not in (*setup.free, *given)]:
+        values = listing((f"{name}={model.parameters[name].value:g}" for name in stuck), 30)
+        warn(
+            f"These are neither free nor fixed, and stay at placeholder values: {values}. Fix them, or use --free +NAME."
+        )
 
 
 def _widest(model: Model, setup: Setup) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The first of the model's own calibrations that contains this one."""
     for own in (model.calibration, *model.setups.values()):
-        if (
-            set(setup.free) <= set(own.free)
-            and set(setup.targets) <= set(own.targets)
-            and own.loss == setup.loss
-        ):
+        if set(setup.free) <= set(own.free) and set(setup.targets) <= set(own.targets) and own.loss == setup.loss:
             return tuple(own.free), tuple(own.targets)
     return (), ()
 
@@ -148,22 +162,10 @@ def _measured_in(model: Model, table: Table, label: str) -> Named:
     """The measured parameters of the row whose label is, or begins with, this word."""
     rows = [row for row, text in enumerate(table.labels) if text.lower().split()[:1] == [label.lower()]]
     if not rows:
-        raise InputError(
-            f"This setup takes values from the {table.label} {label!r}. Keep that row in the data."
-        )
+        raise InputError(f"This setup takes values from the {table.label} {label!r}. Keep that row in the data.")
     return _measure(model)({name: column[rows[0]] for name, column in table.columns.items()})
 
 
 @functools.lru_cache(maxsize=64)
 def _measure(model: Model) -> Any:
     return jax.jit(lambda values: dict(model.measured(Values(values, "column"))))
-
-
-def _refuse_invalid(model: Model, table: Table, given: set[str]) -> None:
-    p = without_derivatives({name: table.columns[name] for name in model.parameters})
-    if is_traced(p):
-        return
-    p = jax.tree.map(np.asarray, p)
-    broken: Mapping[str, Any] = {f"{name} must be a number": np.isnan(p[name]) for name in given}
-    if faults := about_rows(table.labels, {**broken, **broken_parameter_rules(model, p)}):
-        raise InputError("\n".join(faults))

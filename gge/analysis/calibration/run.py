@@ -9,21 +9,15 @@ import numpy as np
 
 from gge.analysis.calibration.identification import UNDETERMINED, condition_number
 from gge.analysis.calibration.minimise import Descent, Limits, all_at_once, groups_a_block, minimise
-from gge.analysis.calibration.optimum import (
-    Optimum,
-    calibrated,
-    concluded,
-    differentiable_parameters,
-    polished,
-)
+from gge.analysis.calibration.optimum import Optimum, calibrated, concluded, differentiable_parameters, polished
 from gge.analysis.calibration.problem import Inputs, Prepared, Problem
-from gge.analysis.locate import locator_of, without_derivatives
+from gge.analysis.locate import locator_of
 from gge.batching import Batched
 from gge.errors import InputError, require_known
 from gge.solver.control import only_if
 from gge.solver.status import Status
 from gge.system import Point
-from gge.table import backend, is_traced, put_rows, take_rows
+from gge.table import backend, is_traced, put_rows, take_rows, without_derivatives
 
 METHODS = ("gauss-newton", "lbfgs", "adam", "closed-form")
 _START_SPREAD = 0.5  # of logs and logits
@@ -114,7 +108,7 @@ class Calibrator:
     def minimise(self, theta: Any, u: Any, prepared: Prepared, method: Any, limits: Limits) -> Optimum:
         descent = minimise(self.problem, theta, u, prepared, method, limits)
         optimum = self._conclude(descent, limits.tol)
-        if not self.problem.overidentified or not self.problem.size:
+        if not (self.problem.overidentified and self.problem.size and limits.max_steps):
             return optimum
         if not is_traced(descent):  # compile the finish only if some group needs it
             rough = descent.best.ok & (descent.best.worst > limits.tol)
@@ -139,19 +133,13 @@ class Calibrator:
         if len(again := np.flatnonzero(lost & finite & (found.steps < max(limits.max_steps, 1)))):
             theta, prepared = take_rows((theta, prepared), again)
             moved, u = self._all_at_once((theta, prepared))
-            second = self.minimise(
-                theta if method == "closed-form" else moved, u, prepared, minimiser, limits
-            )
-            feasible = (found.status[again] == Status.INFEASIBLE_START) & (
-                second.status != Status.INFEASIBLE_START
-            )
+            second = self.minimise(theta if method == "closed-form" else moved, u, prepared, minimiser, limits)
+            feasible = (found.status[again] == Status.INFEASIBLE_START) & (second.status != Status.INFEASIBLE_START)
             better = feasible | (second.status == Status.CONVERGED)
             put_rows(found, again[better], take_rows(second, better))
         return found
 
-    def optimise(
-        self, inputs: Inputs, method: Any, limits: Limits, starts: int = 1, seed: int = 0
-    ) -> Optimum:
+    def optimise(self, inputs: Inputs, method: Any, limits: Limits, starts: int = 1, seed: int = 0) -> Optimum:
         """Every start of every group in one batch; then each group's best."""
         inputs = without_derivatives(inputs)
         theta, possible = self.start[method == "closed-form"]((inputs,))

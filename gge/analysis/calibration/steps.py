@@ -3,6 +3,8 @@
 Each returns the step d and the multipliers y, the loss's slope in each miss. At an optimum J'y = 0.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -27,15 +29,12 @@ def l1_step(r: jax.Array, jacobian: jax.Array, damping: jax.Array) -> tuple[jax.
     count, size = jacobian.shape
     unit = jnp.mean(jnp.abs(r)) + 1e-300
 
-    def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def step(state: Any) -> Any:
         d, positive, steps = state
         over, under, below_one, above_minus_one = positive
         y, mu = (above_minus_one - below_one) / 2, 0.1 * gap(positive)
         matrix = jnp.block(
-            [
-                [damping * jnp.eye(size), jacobian.T],
-                [jacobian, -jnp.diag(over / below_one + under / above_minus_one)],
-            ]
+            [[damping * jnp.eye(size), jacobian.T], [jacobian, -jnp.diag(over / below_one + under / above_minus_one)]]
         )
         miss = r + jacobian @ d - mu / below_one + mu / above_minus_one
         move = pivoted_solve(matrix, -jnp.concatenate([damping * d + jacobian.T @ y, miss]))

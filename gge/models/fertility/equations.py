@@ -31,9 +31,7 @@ def date(k: jax.Array, h: jax.Array, p: Values) -> Date:
     income = husband * (mental_wage + p.B) + wife * p.phi * mental_wage  # (2), (8)
     output = k**p.alpha * (2 - h) ** (1 - p.alpha) + p.B * husband  # (1)
     consumption = income / (1 + p.beta)  # (5), (6)
-    return Date(
-        k, h, wife, husband, mental_wage, rental_rate, p.D * h, consumption, p.beta * consumption, output
-    )
+    return Date(k, h, wife, husband, mental_wage, rental_rate, p.D * h, consumption, p.beta * consumption, output)
 
 
 def child_care(now: Date, p: Values) -> jax.Array:

@@ -1,11 +1,12 @@
 """The fertility model on the common interface: its steady state, and one date of a transition."""
 
+from pathlib import Path
+
 from jax.numpy import log
 
 from gge.declarations import Column, Parameter, Setup, Unknown
 from gge.model import Model, Named, Values
 from gge.models.fertility import equations as eq
-from pathlib import Path
 
 _PARAMETERS = {
     "beta": Parameter(0.5, "(0, inf)", "weight of consumption in old age"),
@@ -64,15 +65,12 @@ class Fertility(Model):
     period = FertilityPeriod()
     columns = _COLUMNS
     calibration = Setup(tuple(_PUBLISHED), tuple(_COLUMNS))
-    setups = {
-        "published": Setup((), tuple(_COLUMNS), fix=_PUBLISHED, doc="Table 1's parameters; nothing is fitted")
-    }
+    setups = {"published": Setup((), tuple(_COLUMNS), fix=_PUBLISHED, doc="Table 1's parameters; nothing is fitted")}
     factors = {"discrimination": ("phi",), "preference": ("beta", "gamma"), "technology": ("B", "D")}
     headline = ("output_per_capita", "hours_ratio", "earnings_ratio")
     reform = {"phi": 1.0}
     time_use = {
-        who: {"market": f"market_{g}", "child care": f"care_{g}"}
-        for g, who in (("f", "wives"), ("m", "husbands"))
+        who: {"market": f"market_{g}", "child care": f"care_{g}"} for g, who in (("f", "wives"), ("m", "husbands"))
     }
     glossary = {name: column.doc for name, column in _COLUMNS.items()} | {
         "output_per_capita": "output per couple alive, children included, over productivity",

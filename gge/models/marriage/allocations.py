@@ -96,9 +96,7 @@ def prices(log_income: jax.Array, h: Households, p: Values) -> Prices:
     x_e = (1 - p.t1) * labour_cost * (1 - p.theta) / (p.pe * p.theta)  # (A.2.4)
     x_g = p.z * _power(x_e, 1 - p.theta)  # (A.2.5)
     marginal_cost, average_cost = (1 - p.t1) * labour_cost / (p.theta * x_g), (labour_cost + p.pe * x_e) / x_g
-    return Prices(
-        kept, average, (1 - p.t1) * average, h.hours_per_unit / x_g, x_e / x_g, marginal_cost, average_cost
-    )
+    return Prices(kept, average, (1 - p.t1) * average, h.hours_per_unit / x_g, x_e / x_g, marginal_cost, average_cost)
 
 
 def _power(x: jax.Array, exponent: jax.Array) -> jax.Array:

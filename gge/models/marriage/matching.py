@@ -42,7 +42,7 @@ def grid(divorce_at: jax.Array, marry_at: jax.Array, p: Values, nodes: int) -> G
         weight.append((high - low) * weights / 2)
     e, v = jnp.concatenate(quality), jnp.concatenate(weight)
     stay = v * _density(e - p.rho * e[:, None], p.s)
-    wed = (np.arange(nodes + 2) >= 2 + nodes // 4) * v * _density(e, p.s0)
+    wed = jnp.where(np.arange(nodes + 2) >= 2 + nodes // 4, v * _density(e, p.s0), 0.0)
     return Grid(e, stay, wed, chance_above((p.rho * e - divorce_at) / p.s), chance_above(marry_at / p.s0))
 
 

@@ -11,8 +11,7 @@ import numpy as np
 from gge.declarations import Unknown
 from gge.errors import InputError
 from gge.model import Model, Named, Values
-from gge.models.marriage import declarations as declared
-from gge.models.marriage import matching
+from gge.models.marriage import declarations as declared, matching
 from gge.models.marriage.allocations import HOURS_A_WEEK, allocate, households, singles_and_couples, utilities
 from gge.models.marriage.declarations import GROUPS
 from gge.models.marriage.start import from_data
@@ -41,9 +40,7 @@ class Marriage(Model):
     glossary = declared.GLOSSARY
     headline = ("marriage_rate", "divorce_rate", "paid_wives", "paid_husbands")
     reform = {"wage_ratio": 0.85}
-    time_use = {
-        g.replace("_", " "): {use: f"{use}_{g}" for use in ("paid", "home", "leisure")} for g in GROUPS
-    }
+    time_use = {g.replace("_", " "): {use: f"{use}_{g}" for use in ("paid", "home", "leisure")} for g in GROUPS}
 
     @property
     def unknowns(self) -> Mapping[str, Unknown]:
@@ -79,17 +76,14 @@ class Marriage(Model):
         single, married = singles_and_couples(utilities(allocate(everyone, p), everyone, p))
         single += p.q + p.dq * np.array([0.5, -0.5])
         beyond = matching.gain_beyond_utility(self._grid(x, p), jnp.stack([x.gain_f, x.gain_m]), single, p)
-        wife, husband = (
-            married.reshape(2, *weights.shape) + beyond[:, None]
-        )  # G_ij(mu), at each of the weights
+        wife, husband = married.reshape(2, *weights.shape) + beyond[:, None]  # G_ij(mu), at each of the weights
         bellman = {"gain_f": x.gain_f - wife[0], "gain_m": x.gain_m - husband[0]}  # section C, step 1
         if self.bargaining == "fixed":  # nothing can be traded, so whoever gains less decides
             least = jnp.minimum(x.gain_f, x.gain_m)
             return {"divorce_at": least[0], "spread": least[1] - p.dc} | bellman
         return bellman | {
             "divorce_at": husband[1, 0],  # no weight leaves both better off than divorce
-            "spread": jnp.where(x.mu_nash[1] > 0.5, x.gain_m[1], x.gain_f[1])
-            - p.dc,  # for whoever gains less
+            "spread": jnp.where(x.mu_nash[1] > 0.5, x.gain_m[1], x.gain_f[1]) - p.dc,  # for whoever gains less
             "mu_egalitarian": husband[1] - wife[1],
             # By the envelope condition mu dU_m + (1 - mu) dU_f = 0; this form is regular at zero surplus.
             "mu_nash": x.mu_nash * husband[2] - (1 - x.mu_nash) * wife[2],
@@ -97,11 +91,7 @@ class Marriage(Model):
 
     def guess(self, p: Values) -> Named:
         divorce_at, spread = -0.15 * p.s0, 1.5 * p.s0
-        gain = (
-            p.dc
-            * (matching.grid(divorce_at, divorce_at + spread, p, self.nodes).quality - divorce_at)
-            / spread
-        )
+        gain = p.dc * (matching.grid(divorce_at, divorce_at + spread, p, self.nodes).quality - divorce_at) / spread
         return {"divorce_at": divorce_at, "spread": spread, "gain_f": gain, "gain_m": gain}
 
     def outcomes(self, x: Values, p: Values) -> Named:
@@ -130,25 +120,19 @@ class Marriage(Model):
             f"paid_{group} must not be negative at any match quality (the appendix has no corner)": holds
             for group, holds in zip(GROUPS, [*spouses, *single], strict=True)
         } | {
-            f"the marriage threshold must be below {matching.TOP} s0": x.divorce_at + x.spread
-            < matching.TOP * p.s0,
+            f"the marriage threshold must be below {matching.TOP} s0": x.divorce_at + x.spread < matching.TOP * p.s0,
             "the nodes must resolve the shock to match quality; raise the option nodes": (
                 self._quadrature_error(x, p) < 1e-3
             ),
         }
 
     def cautions(self, x: Values, p: Values) -> Named:
-        text = (
-            "quadrature errs by over 1e-6 a year; raise the option nodes, or s0 if quality drifts above 7 s0"
-        )
+        text = "quadrature errs by over 1e-6 a year; raise the option nodes, or s0 if quality drifts above 7 s0"
         return {text: self._quadrature_error(x, p) > 1e-6}
 
     def check_data(self, d: Values) -> Named:
         return {
-            f"home_{g} + (1 + Phi) paid_{g} must be below {HOURS_A_WEEK} hours": self.moments(d)[
-                f"leisure_{g}"
-            ]
-            > 0
+            f"home_{g} + (1 + Phi) paid_{g} must be below {HOURS_A_WEEK} hours": self.moments(d)[f"leisure_{g}"] > 0
             for g in GROUPS
         } | {
             "hours must be weekly hours, not shares of time": sum(d[name] for name in declared.COLUMNS)

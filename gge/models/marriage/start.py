@@ -56,10 +56,7 @@ def from_data(values: Named) -> Named:
     d = Values(values)
 
     # The spouses' home hours give eta0, and their leisure gives mu.
-    home, leisure = (
-        _observed(d, "home")[:, 2],
-        1 - (_observed(d, "home") + (1 + d.Phi) * _observed(d, "paid"))[:, 2],
-    )
+    home, leisure = (_observed(d, "home")[:, 2], 1 - (_observed(d, "home") + (1 + d.Phi) * _observed(d, "paid"))[:, 2])
     odds = d.wage_ratio * (home[WOMAN] / home[MAN]) ** d.eta1
     mu = 1 / (1 + d.wage_ratio * (leisure[WOMAN] / leisure[MAN]) ** d.s1)
     found = {"eta0": odds / (1 + odds)}
@@ -83,8 +80,6 @@ def from_data(values: Named) -> Named:
     gain = k * of_constant + of_quality
     found["dc"] = gain[1]
     common = (1 - d.beta) * gain[1] - d.beta * at.wed @ (gain - gain[1]) - k
-    single, married = singles_and_couples(
-        allocations.utilities(chosen, allocations.households(d, mu[None]), d)
-    )
+    single, married = singles_and_couples(allocations.utilities(chosen, allocations.households(d, mu[None]), d))
     q = married[:, 0] - single + common
     return found | {"q": q.mean(), "dq": q[WOMAN] - q[MAN]}

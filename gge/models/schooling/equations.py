@@ -65,12 +65,7 @@ def goods_per_hour(life: Careers, at_prices: Demand, p: Values) -> jax.Array:
     e = at_prices.share
     modern_services = p.Z_Sr * exp(at_prices.log_q["Sr"]) * life.earning_power["f"] * e["Sr"]
     all_services = (1 + 1 / at_prices.modern_ratio["S"]) ** (p.sigma / (p.sigma - 1))
-    return (
-        life.output_scale
-        * modern_services
-        * all_services
-        * (e["Sr"] + e["Sh"]) ** (p.epsilon / (1 - p.epsilon))
-    )
+    return life.output_scale * modern_services * all_services * (e["Sr"] + e["Sh"]) ** (p.epsilon / (1 - p.epsilon))
 
 
 def spend_time(life: Careers, at_prices: Demand, subsistence: jax.Array, p: Values) -> Allocation:
@@ -104,9 +99,7 @@ def schooling_benefit(a: Allocation, s: jax.Array, p: Values, g: str, home_servi
     """The right side of (E.2) and (E.3), valued at the date that school ends. `home_services` is e_Sh."""
     cost_share = a.demand.female["Sh"] if g == "f" else 1 - a.demand.female["Sh"]
     utility_of_an_hour = cost_share * home_services / a.hours[f"L{g}_Sh"] / (1 - a.subsistence_share)
-    return (
-        exp(p.rho * s) * a.careers.horizon * net_return(s, p) * market_hours(a.hours, g) * utility_of_an_hour
-    )
+    return exp(p.rho * s) * a.careers.horizon * net_return(s, p) * market_hours(a.hours, g) * utility_of_an_hour
 
 
 def schooling_cost(p: Values, g: str) -> jax.Array:

@@ -9,11 +9,9 @@ from jax.numpy import exp, log
 
 from gge.declarations import Column, Parameter, Setup, Unknown
 from gge.model import Model, Named, Values
-from gge.models.schooling import authors, setups
-from gge.models.schooling import equations as eq
+from gge.models.schooling import authors, equations as eq, setups
 from gge.models.schooling.second_order import curvatures
-from gge.models.sectors import declarations as shared
-from gge.models.sectors import inversion
+from gge.models.sectors import declarations as shared, inversion
 from gge.models.sectors.demand import SEXES, ByName, market_hours, structure, time_summary
 from gge.models.sectors.model import Sectors, check_elasticities
 
@@ -49,11 +47,7 @@ class Schooling(Model):
         "schooling_m": Column("(0, inf)", _YEARS["schooling_m"], aliases=("sm",)),
         "subsistence_share": Column("[0, 1)", _SUBSISTENCE, aliases=("gamma",)),
     }
-    factors = shared.FACTORS | {
-        "subsistence": ("hat_c",),
-        "school_costs": ("beta_f", "tbeta"),
-        "life": ("T",),
-    }
+    factors = shared.FACTORS | {"subsistence": ("hat_c",), "school_costs": ("beta_f", "tbeta"), "life": ("T",)}
     reform = {"hat_c": 0.0}
     time_use = shared.TIME_USE
     glossary = (
@@ -76,9 +70,7 @@ class Schooling(Model):
 
     @property
     def unknowns(self) -> Mapping[str, Unknown]:
-        years = {
-            f"schooling_{g}": Unknown(8.0, "(0, inf)", _YEARS[f"schooling_{g}"]) for g in self._in_school
-        }
+        years = {f"schooling_{g}": Unknown(8.0, "(0, inf)", _YEARS[f"schooling_{g}"]) for g in self._in_school}
         return {**Sectors.unknowns, **years}
 
     @property
@@ -99,9 +91,7 @@ class Schooling(Model):
 
     def conditions(self, x: Values, p: Values) -> Named:
         a = self._allocation(x, p)
-        wage = (
-            authors.wage_condition(a, p) if self.closure == "authors" else eq.wage_condition(a, p)
-        )  # (D.23)
+        wage = authors.wage_condition(a, p) if self.closure == "authors" else eq.wage_condition(a, p)  # (D.23)
         return {"wage_equation": wage} | {
             f"school_margin_{g}": log(self._benefit(a, x, p, g) / eq.schooling_cost(p, g))  # (E.2), (E.3)
             for g in self._in_school
@@ -130,9 +120,7 @@ class Schooling(Model):
         }
 
     def _within_life(self, x: Values, p: Values) -> Named:
-        return {
-            f"schooling_{g} must be below the horizon T": x[f"schooling_{g}"] < p.T for g in self._in_school
-        }
+        return {f"schooling_{g} must be below the horizon T": x[f"schooling_{g}"] < p.T for g in self._in_school}
 
     def cautions(self, x: Values, p: Values) -> Named:
         if not self._in_school:
@@ -181,9 +169,7 @@ class Schooling(Model):
         found = inversion.female_weights(d, modern, at_home)
         if self._in_school:
             hours, years = inversion.observed_hours(d), self._years(d)
-            gain = {
-                g: exp(d.rho * s) * eq.net_return(s, d) * market_hours(hours, g) for g, s in years.items()
-            }
+            gain = {g: exp(d.rho * s) * eq.net_return(s, d) * market_hours(hours, g) for g, s in years.items()}
             found["tbeta"] = life.home_ratio * gain["f"] / gain["m"]  # (E.5)
         return found
 

@@ -30,8 +30,7 @@ MODIFIERS = {
     "no-wages": Setup(weights={"wage_ratio": 0.0}, doc="wage ratio not targeted"),
     "scl-wages": Setup(weights={"wage_ratio": 100.0}, doc="wage ratio weighted 100"),
     "scl-subsistence-scl-wages": Setup(
-        weights={"wage_ratio": 100.0, "subsistence_share": 100.0},
-        doc="wage ratio and subsistence weighted 100",
+        weights={"wage_ratio": 100.0, "subsistence_share": 100.0}, doc="wage ratio and subsistence weighted 100"
     ),
     "no-subsistence": Setup(fix=_NO_SUBSISTENCE, doc="hat_c = 0"),
     "no-subsistence-no-wages": Setup(

@@ -4,9 +4,7 @@ from gge.declarations import Column, Parameter
 from gge.models.sectors.demand import GOODS, SECTORS
 
 _SECTOR = {"A": "agriculture", "M": "manufacturing", "S": "services"}
-_ACTIVITY = {k: f"{'modern' if k[1] == 'r' else 'traditional'} {_SECTOR[k[0]]}" for k in GOODS} | {
-    "l": "leisure"
-}
+_ACTIVITY = {k: f"{'modern' if k[1] == 'r' else 'traditional'} {_SECTOR[k[0]]}" for k in GOODS} | {"l": "leisure"}
 WHO = {"f": "women", "m": "men"}
 
 PRODUCTIVITIES = {
@@ -47,8 +45,7 @@ GLOSSARY = (
     | {f"price_{k}_Sr": f"price index of {_ACTIVITY[k]} over modern services" for k in ("Ar", "Mr")}
 )
 TIME_USE = {
-    who: {"modern": f"market_{g}", "traditional": f"traditional_{g}", "leisure": f"L{g}_l"}
-    for g, who in WHO.items()
+    who: {"modern": f"market_{g}", "traditional": f"traditional_{g}", "leisure": f"L{g}_l"} for g, who in WHO.items()
 }
 FACTORS = {
     "modernisation": ("Z_ArAh", "Z_MrMh", "Z_SrSh"),

@@ -49,9 +49,7 @@ def demand(wage_ratio: jax.Array, home_ratio: jax.Array, earning_power: Any, p: 
         r, h = f"{i}r", f"{i}h"
         m = modern_ratio[i] = exp((p.sigma - 1) * (log(p[f"Z_{r}{h}"] * earning_power) + log_q[r] - log_q[h]))
         log_z = 0.0 if i == "S" else log(p[f"Z_{r}Sr"])
-        spending[r] = exp(
-            (p.epsilon - 1) * (log_z + log_q[r]) + (p.epsilon - p.sigma) / (p.sigma - 1) * log(1 + 1 / m)
-        )
+        spending[r] = exp((p.epsilon - 1) * (log_z + log_q[r]) + (p.epsilon - p.sigma) / (p.sigma - 1) * log(1 + 1 / m))
         spending[h] = spending[r] / m
     total = sum(spending.values())
     return Demand(female, log_q, modern_ratio, {k: spending[k] / total for k in GOODS})

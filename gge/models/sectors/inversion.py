@@ -28,8 +28,7 @@ def _total(d: Values, g: str) -> jax.Array:
 
 def check_shares(d: Values) -> Named:
     return {
-        f"the seven time shares L{g}_Ah to L{g}_l must sum to one": abs(_total(d, g) - 1) <= _ROUNDING
-        for g in SEXES
+        f"the seven time shares L{g}_Ah to L{g}_l must sum to one": abs(_total(d, g) - 1) <= _ROUNDING for g in SEXES
     }
 
 

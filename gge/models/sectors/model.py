@@ -6,8 +6,7 @@ from jax.numpy import log
 
 from gge.declarations import Setup, Unknown
 from gge.model import Model, Named, Values
-from gge.models.sectors import declarations as declared
-from gge.models.sectors import inversion
+from gge.models.sectors import declarations as declared, inversion
 from gge.models.sectors.demand import ACTIVITIES, ByName, Demand, demand, structure, time_summary
 
 

@@ -2,12 +2,7 @@
 
 from gge.declarations import Column, Parameter, Unknown
 
-PEOPLE = {
-    "single_m": "single men",
-    "single_f": "single women",
-    "couple_m": "husbands",
-    "couple_f": "wives",
-}
+PEOPLE = {"single_m": "single men", "single_f": "single women", "couple_m": "husbands", "couple_f": "wives"}
 
 FIRMS = {
     "v": Parameter(1.0, "(0, inf)", "relative cost of female-augmenting technology"),

@@ -44,10 +44,7 @@ def population(p: Values) -> tuple[jax.Array, BySex]:
 def labour(x: Values, p: Values) -> BySex:
     """L_s in efficiency units (15)."""
     couples, singles = population(p)
-    return {
-        s: skill(p, s) * (singles[s] * x[f"market_single_{s}"] + couples * x[f"market_couple_{s}"])
-        for s in SEXES
-    }
+    return {s: skill(p, s) * (singles[s] * x[f"market_single_{s}"] + couples * x[f"market_couple_{s}"]) for s in SEXES}
 
 
 def leisure(x: Values, person: str) -> jax.Array:
@@ -117,9 +114,7 @@ def goods(x: Values, wage: BySex, unearned: jax.Array, p: Values) -> dict[str, j
 def single_margins(x: Values, wage: BySex, bought: jax.Array, p: Values, s: str) -> Margins:
     """The margins of a single person's problem (5), which (6) equates."""
     alpha, log_goods = p[f"alpha_single_{s}"], log(bought)
-    of_goods, of_time = log_ces_shares(
-        p[f"xi_single_{s}"], log_goods, log_home_input(x, p, "single", s), p.eta
-    )
+    of_goods, of_time = log_ces_shares(p[f"xi_single_{s}"], log_goods, log_home_input(x, p, "single", s), p.eta)
     return Margins(
         market=log(alpha) + of_goods - log_goods + log(goods_per_hour(p, s)) + log(wage[s]),
         home=log(alpha) + of_time - log(x[f"home_single_{s}"]),

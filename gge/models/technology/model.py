@@ -9,8 +9,7 @@ from jax.numpy import exp, log
 
 from gge.declarations import Parameter, Setup
 from gge.model import Model, Named, Values
-from gge.models.technology import declarations as declared
-from gge.models.technology import equations as eq
+from gge.models.technology import declarations as declared, equations as eq
 from gge.models.technology.closed_form import closed_form
 from gge.models.technology.equations import SEXES, BySex
 
@@ -46,8 +45,7 @@ class Technology(Model):
     glossary = declared.GLOSSARY
     headline = ("wage_gap", "time_gap_single", "time_gap_couple")
     time_use = {
-        who: {"market": f"market_{person}", "home": f"home_{person}"}
-        for person, who in declared.PEOPLE.items()
+        who: {"market": f"market_{person}", "home": f"home_{person}"} for person, who in declared.PEOPLE.items()
     }
 
     @property
@@ -139,8 +137,7 @@ class Technology(Model):
 
     def check_data(self, d: Values) -> Named:
         return {
-            f"market_{person} + home_{person} must be below 1, as shares of the day": eq.leisure(d, person)
-            > 0
+            f"market_{person} + home_{person} must be below 1, as shares of the day": eq.leisure(d, person) > 0
             for person in declared.PEOPLE
         }
 

@@ -1,0 +1,136 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import optimize
+
+import gge
+from gge import Status
+from tests.helpers import central, free_values
+from tests.toys import Market, Root, market_wage
+
+MARKET = Market()
+THREE = {"targets": ["wage", "hours", "bill"]}
+WAGE, HOURS, BILL = (np.array(MARKET.data[name]) for name in THREE["targets"])
+EXACT = np.stack([HOURS * WAGE, HOURS / (0.8 * WAGE) ** 0.5], axis=1)
+
+
+def misses(a, b, row):
+    wage = market_wage(a, b)
+    return np.array([wage / WAGE[row], a / wage / HOURS[row], a / BILL[row]]) - 1
+
+
+@pytest.mark.parametrize("method", ["gauss-newton", "adam", optax.sgd(0.3, momentum=0.5)])
+def test_every_method_finds_the_closed_form(method):
+    np.testing.assert_allclose(free_values(gge.calibrate(MARKET, method=method)), EXACT, rtol=1e-7)
+
+
+def test_weighted_least_squares_agrees_with_scipy():
+    fit = gge.calibrate(MARKET, **THREE, weights={"bill": 4})
+    for row in range(3):
+        best = optimize.least_squares(
+            lambda v, row=row: misses(*v, row) * [1, 1, 2], [1, 1], xtol=1e-15, ftol=1e-15, gtol=1e-15
+        )
+        np.testing.assert_allclose(free_values(fit)[row], best.x, rtol=1e-7)
+        assert fit.loss[row] == pytest.approx(2 * best.cost)
+
+
+def test_l1_meets_the_two_heavier_targets_and_is_differentiable():
+    def fitted(tax=0.2):
+        return gge.calibrate(MARKET, **THREE, weights={"bill": 0.1}, loss="l1", fix={"tax": tax})
+
+    np.testing.assert_allclose(free_values(fitted()), EXACT, rtol=1e-9)
+    found = gge.sensitivity(MARKET, fitted(), of="b", wrt="tax", recalibrate=True)
+    np.testing.assert_allclose(found["derivative"], 0.5 * EXACT[:, 1] / 0.8, rtol=1e-7)
+
+
+def test_pooling_agrees_with_scipy_and_passes_derivatives_between_rows():
+    fit = gge.calibrate(MARKET, pool="b")
+    best = optimize.least_squares(
+        lambda v: np.ravel([misses(v[row], v[3], row)[:2] for row in range(3)]),
+        np.ones(4),
+        xtol=1e-15,
+        ftol=1e-15,
+        gtol=1e-15,
+    ).x
+    np.testing.assert_allclose(free_values(fit), np.c_[best[:3], [best[3]] * 3], rtol=1e-7)
+
+    found = gge.sensitivity(MARKET, fit, of="a", wrt="wage", recalibrate=True).groupby("wrt")["derivative"]
+    for wrt, rows in (("wage", [1, 1, 1]), ("wage@B", [0, 1, 0])):
+        moved = central(
+            lambda h, r=rows: gge.calibrate(MARKET, fit.data.replace(wage=WAGE + h * np.array(r)), pool="b").params["a"]
+        )
+        np.testing.assert_allclose(found.get_group(wrt), moved, rtol=1e-6)
+
+
+def test_unmet_targets_fail_alone():
+    with pytest.warns(gge.FailureWarning, match="impossible: targets_missed"):
+        fit = gge.calibrate(Root())
+    np.testing.assert_allclose(fit.params["c"], [1 + np.arctanh(0.5), np.nan])
+    assert np.isfinite(fit.best["c"]).all()
+    assert list(gge.solve(Root(), fit).to_frame()["status"]) == ["converged", "not_calibrated"]
+
+    def x(shift):
+        return gge.solve(Root(), gge.calibrate(Root(), fix={"shift": shift})).outcomes["x"]
+
+    np.testing.assert_allclose(jax.jacrev(x)(0.0), [central(x)[0], np.nan], rtol=1e-7)
+
+
+def test_a_stall_or_an_infeasible_start_is_not_convergence():
+    assert not gge.calibrate(MARKET, max_steps=1).converged.any()
+    assert not gge.calibrate(MARKET, method=optax.sgd(0.0)).converged.any()
+    assert gge.calibrate(Root(), only="fine", start={"c": -5}, method="lbfgs").status[0] == Status.INFEASIBLE_START
+
+
+def test_a_fit_that_runs_to_the_edge_of_a_range_says_so():
+    fit = gge.calibrate(MARKET, free="tax", fix={"a": 1.0, "b": 0.1})
+    assert (fit.status == Status.AT_BOUND).all()
+    assert any("tax went to the edge" in message for message in fit.messages)
+
+
+class TwoHills(Root):
+    def outcomes(self, x, p):
+        return {"y": jnp.exp(-4 * (x.x**2 - 1) ** 2) / 2 + jnp.exp(-4 * (x.x**2 - 3) ** 2)}
+
+
+def test_multistart_leaves_a_local_minimum():
+    data = {"economy": ["one"], "y": [0.9]}
+    assert not gge.calibrate(TwoHills(), data).converged[0]
+    assert gge.calibrate(TwoHills(), data, starts=20).converged[0]
+
+
+def test_parameters_that_the_targets_cannot_separate_are_named():
+    with pytest.warns(gge.GGEWarning, match="cannot tell apart a, scale[.]"):
+        fit = gge.calibrate(MARKET, free=["a", "b", "scale"])
+    assert gge.sensitivity(MARKET, fit, of="a", wrt="wage", recalibrate=True)["derivative"].isna().all()
+    assert set(gge.standard_errors(MARKET, fit)["status"]) == {"not_identified"}
+
+
+def test_a_placeholder_does_not_pass_for_an_assumption():
+    with pytest.warns(gge.GGEWarning, match="placeholder values: b=1"):
+        gge.calibrate(MARKET, free="a")
+
+
+def test_calibration_composes_with_jit_and_vmap():
+    fitted = jax.jit(jax.vmap(lambda tax: gge.calibrate(MARKET, fix={"tax": tax}).params["b"]))(jnp.array([0.2, 0.6]))
+    np.testing.assert_allclose(fitted, [EXACT[:, 1], EXACT[:, 1] * 2**0.5])
+
+
+@pytest.mark.parametrize(
+    ("asked", "message"),
+    [
+        ({"fix": {"taxx": 0.1}}, "Did you mean 'tax'"),
+        ({"fix": {"tax": 1.0}}, r"tax must be in \[0, 1\)"),
+        ({"fix": {"a": 1}, "free": ["a"]}, "both free and fixed"),
+        ({"weights": {"wage": -1}}, "weight of wage"),
+        ({"fix": {"a": {"A": 1}}}, "every row or in none"),
+        ({"pool": "tax"}, "not free"),
+        ({"targets": ["log_wage"]}, "log_wage: missing"),
+        ({"method": "closed-form"}, "no closed form"),
+        ({"starts": 0}, "starts"),
+    ],
+)
+def test_senseless_requests_are_refused(asked, message):
+    with pytest.raises(gge.InputError, match=message):
+        gge.calibrate(MARKET, **asked)

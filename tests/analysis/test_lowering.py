@@ -1,0 +1,45 @@
+"""What can be shown about a GPU without one, and that no batched LAPACK call can deadlock a CPU."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import gge
+from gge.analysis.sensitivity import outcome_slopes
+from gge.sweeps.kernel import Economy, Shape, sharded
+from gge.system import system_of
+from tests.toys import Market
+
+
+def exported(f, platform, *args):
+    return jax.export.export(jax.jit(f), platforms=[platform])(*args).mlir_module()
+
+
+def test_solve_calibrate_and_sensitivity_lower_for_cuda(technology, eight):
+    def everything(data):
+        equilibrium = gge.solve(technology, gge.calibrate(technology, data))
+        return equilibrium.outcomes, outcome_slopes(equilibrium, technology.headline)
+
+    text = exported(everything, "cuda", eight.data)
+    assert "stablehlo.while" in text
+    assert not re.search("callback|lapack", text)
+
+
+def test_recalibrated_sensitivity_lowers_for_cuda():
+    slope = jax.jacfwd(
+        lambda tax: gge.calibrate(Market(), fix={"tax": tax}, targets=["wage", "hours", "bill"]).params["b"]
+    )
+    assert not re.search("callback|lapack", exported(slope, "cuda", 0.2))
+    matrices = re.findall(r"lapack_\w+\(.*?: \(tensor<([\dx]+)x", exported(slope, "cpu", 0.2))
+    assert {shape.count("x") for shape in matrices} == {1}
+
+
+@pytest.mark.parametrize("chord_steps", [2, None])
+def test_the_sweep_kernel_lowers_for_cuda_without_collectives(chord_steps):
+    system = system_of(Market())
+    kernel = sharded(Shape(system, ("a",), ("wage",), 2, chord_steps, tuple(jax.devices())))
+    economy = Economy(system.defaults, np.ones((1, 3), "f"), np.ones((1, 3), "f"), np.array([[1.0], [2.0]]))
+    text = exported(kernel, "cuda", economy, np.ones((2 * jax.device_count(), 1, 64)))
+    assert not re.search("callback|lapack|all_reduce", text)

@@ -1,0 +1,97 @@
+"""Sweeps in real processes that are killed, lose a worker, or see other devices."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import pandas as pd
+import psutil
+import pytest
+
+import gge
+from tests.helpers import TOYS
+from tests.toys import Market
+
+ASKED = {"vary": {"a": (0.5, 2), "tax": (0, 0.9)}, "draws": 30_000}
+
+
+@pytest.fixture(scope="module")
+def undisturbed():
+    return gge.sweep(Market(), **ASKED).to_frame()
+
+
+def start(folder, *flags, **environment):
+    command = [sys.executable, "-m", "gge", "sweep", f"{TOYS}:Market", "--vary=a=0.5:2", "--vary=tax=0:0.9"]
+    command += ["--draws=30000", f"--out={folder}", *flags]
+    return subprocess.Popen(command, env=os.environ | environment, stderr=subprocess.PIPE, text=True)
+
+
+def finish(process, code=0):
+    said = process.communicate(timeout=300)[1]
+    assert process.returncode == code, said
+    return said
+
+
+def wait_for_chunks(folder, count):
+    deadline = time.monotonic() + 200
+    while len(list(folder.glob("part-*"))) < count:
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def assert_same(folder, undisturbed):
+    pd.testing.assert_frame_equal(pd.read_parquet(folder), undisturbed, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_killed_interrupted_and_rerun(undisturbed, tmp_path):
+    process = start(tmp_path, "--chunk-size=150")
+    wait_for_chunks(tmp_path, 3)
+    process.kill()
+    finish(process, -signal.SIGKILL)
+    assert 0 < len(pd.read_parquet(tmp_path)) < len(undisturbed)
+
+    process = start(tmp_path)
+    wait_for_chunks(tmp_path, len(list(tmp_path.glob("part-*"))) + 3)
+    process.send_signal(signal.SIGINT)
+    assert "same command again" in finish(process, 130)
+
+    finish(start(tmp_path))
+    assert_same(tmp_path, undisturbed)
+
+
+@pytest.mark.parametrize(("devices", "chunk"), [(1, 7001), (4, 20_000)])
+def test_device_counts_and_chunk_sizes_agree(undisturbed, devices, chunk, tmp_path):
+    finish(start(tmp_path, f"--chunk-size={chunk}", XLA_FLAGS=f"--xla_force_host_platform_device_count={devices}"))
+    assert_same(tmp_path, undisturbed)
+
+
+def test_a_local_cluster_from_the_command_line(undisturbed, tmp_path):
+    finish(start(tmp_path, "--workers=1", "--chunk-size=30000"))
+    assert_same(tmp_path, undisturbed)
+
+
+def test_losing_a_worker_that_never_saw_the_model_file(undisturbed, tmp_path):
+    from gge.sweeps.cluster import connected
+
+    file, folder = shutil.copy(TOYS, tmp_path / "mine.py"), tmp_path / "sweep"
+    model, chunks_at_loss = gge.load_model(f"{file}:Market"), []
+    file.unlink()
+    with connected(2, None, None) as client:
+        ours = [psutil.Process(), *psutil.Process().children(recursive=True)]
+        assert {c.laddr.ip for p in ours for c in p.net_connections() if c.status == "LISTEN"} == {"127.0.0.1"}
+        victim = next(iter(client.run(os.getpid).values()))
+
+        def kill_midway():
+            wait_for_chunks(folder, 5)
+            os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
+            chunks_at_loss.append(len(list(folder.glob("part-*"))))
+
+        threading.Thread(target=kill_midway, daemon=True).start()
+        gge.sweep(model, **ASKED, out=folder, chunk_size=900, scheduler=client.scheduler.address)
+    assert chunks_at_loss[0] < 100
+    assert_same(folder, undisturbed)

@@ -1,0 +1,66 @@
+"""The examples of the README and the manual, run as they are printed."""
+
+import re
+import shlex
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gge
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+#: A block is saved as a file if the line before it says so. Blocks marked `console` install things, and are not run.
+BLOCK = re.compile(r"(?:Save .* as `(.+)`:\n\n)?```(\w+)\n((?s:.*?))```")
+
+
+def follow(page, cli, folder):
+    for file, language, text in BLOCK.findall(page.read_text("utf-8")):
+        if file:
+            (folder / file).write_text(text)
+        elif language == "python" and "SLURMCluster" not in text:
+            exec(text, {})
+        elif language == "sh":
+            for line in text.splitlines():
+                program, *arguments = shlex.split(line, comments=True)
+                result = cli(*arguments)
+                assert (program, result.code) == ("gge", 0), f"{line}\n{result.err}"
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    yield tmp_path
+    sys.modules.pop("wedge", None)
+
+
+@pytest.mark.parametrize(
+    "name", ["README.md", "getting-started.md", "python.md", "sweeps.md", "fertility.md", "marriage.md"]
+)
+def test_examples_run(name, cli, folder):
+    (page,) = (page for page in PAGES if page.name == name)
+    assert {"sh", "python"} & {language for _, language, _ in BLOCK.findall(page.read_text("utf-8"))}
+    follow(page, cli, folder)
+
+
+def test_the_tutorial(cli, folder):
+    follow(ROOT / "docs" / "tutorial.md", cli, folder)
+    source, data = (folder / "wedge.py").read_text(), pd.read_csv("economies.csv")
+    assert len(source.splitlines()) < 50
+    wedge = 1 - (data["hours_f"] / data["hours_m"]) ** 0.2 / data["wage_gap"]
+    np.testing.assert_allclose(gge.calibrate(gge.load_model("wedge.py:Wedge"), data).params["wedge"], wedge)
+    assert len(pd.read_parquet("wedge-sweep")) == 3 * 4096
+
+    (folder / "wedge.py").write_text(source.replace(" + profit", ""))
+    assert "goods_market" in cli("check", "wedge.py:Wedge").err
+
+
+def test_links_lead_somewhere_and_the_api_page_is_complete():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+    described = (ROOT / "docs" / "python.md").read_text("utf-8")
+    assert [name for name in gge.__all__ if getattr(gge, name) and not re.search(rf"\b{name}\b", described)] == []

@@ -1,0 +1,70 @@
+"""Small models whose answers are known in closed form."""
+
+import jax.numpy as jnp
+
+import gge
+
+
+class Market(gge.Model):
+    """Demand a w^-e meets supply b w^f."""
+
+    label = "place"
+    parameters = {
+        "a": gge.Parameter(1.0, "(0, inf)"),
+        "b": gge.Parameter(1.0, "(0, inf)"),
+        "e": gge.Parameter(1.0, "(0, inf)"),
+        "f": gge.Parameter(0.5, "[0, inf)"),
+        "scale": gge.Parameter(1.0, "(0, inf)"),
+        "tax": gge.Parameter(0.2, "[0, 1)"),
+    }
+    unknowns = {"w": gge.Unknown(1.0, "(0, inf)")}
+    calibration = gge.Setup(free=("a", "b"), targets=("wage", "hours"))
+    columns = {"wage": gge.Column("(0, inf)"), "hours": gge.Column("(0, inf)"), "bill": gge.Column(default=1.0)}
+    factors = {"demand": ("a",), "supply": ("b",)}
+    data = {
+        "place": ["A", "B", "C"],
+        "wage": [2.0, 1.5, 3.0],
+        "hours": [0.5, 0.8, 0.4],
+        "bill": [1.2, 1.0, 1.5],
+        "wage_se": [0.05, 0.02, None],
+        "hours_se": [0.01, 0.02, None],
+    }
+
+    def conditions(self, x, p):
+        return {"market": jnp.log(p.scale * p.a * x.w**-p.e / self.supply(x, p))}
+
+    def supply(self, x, p):
+        return p.b * ((1 - p.tax) * x.w) ** p.f
+
+    def outcomes(self, x, p):
+        hours = self.supply(x, p)
+        return {"wage": x.w, "hours": hours, "bill": x.w * hours, "log_wage": jnp.log(x.w)}
+
+
+def market_wage(a, b, e=1.0, f=0.5, scale=1.0, tax=0.2):
+    return (scale * a / (b * (1 - tax) ** f)) ** (1 / (e + f))
+
+
+class Root(gge.Model):
+    """x^2 = c - 1, which has no solution below c = 1."""
+
+    parameters = {"c": gge.Parameter(2.0), "shift": gge.Parameter(0.0)}
+    unknowns = {"x": gge.Unknown(1.0)}
+    calibration = gge.Setup(free=("c",), targets=("y",))
+    data = {"economy": ["fine", "impossible"], "y": [0.5, 2.0]}
+
+    def conditions(self, x, p):
+        return {"square": x.x**2 - (p.c - 1)}
+
+    def outcomes(self, x, p):
+        return {"x": x.x, "y": jnp.tanh(x.x**2) + p.shift}
+
+
+class Ishigami(gge.Model):
+    """Ishigami and Homma's (1990) function, whose Sobol indices are known."""
+
+    parameters = {name: gge.Parameter(0.0) for name in "abc"}
+    unknowns = {"y": gge.Unknown(0.0)}
+
+    def conditions(self, x, p):
+        return {"y": x.y - jnp.sin(p.a) * (1 + 0.1 * p.c**4) - 7 * jnp.sin(p.b) ** 2}
