@@ -35,9 +35,7 @@ class Economies:
 
     def require_fit(self, purpose: str) -> Fit:
         if self.fit is None:
-            raise InputError(
-                f"{purpose} needs a calibration. Give data or a fit, not parameters; and where rows share parameters, keep them all."
-            )
+            raise InputError(f"{purpose} needs a calibration. Give data, not parameters, and all rows that share any.")
         return self.fit
 
     def unchanged(self) -> np.ndarray:

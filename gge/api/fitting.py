@@ -100,7 +100,8 @@ def economies_from(model: Model, given: Given, changes: Named | None, calibratio
     system_of(model)
     asked = {name: calibration.get(name) for name in ("setup", "free", "targets", "fix", "pool")}
     if not isinstance(given, Fit | Params) and _splits_a_pool(chosen_setup(model, **asked), calibration.get("only")):
-        given = calibrate(model, given, **calibration | {"only": None}).params  # fit all rows, and then keep one
+        all_rows = {name: value for name, value in calibration.items() if name != "only"}
+        given = calibrate(model, given, **all_rows).params  # fit them all, and then keep one
     elif not isinstance(given, Fit | Params):
         given = calibrate(model, given, **calibration)
     elif extra := [name for name in calibration if name != "only" or isinstance(given, Fit)]:

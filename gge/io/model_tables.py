@@ -9,7 +9,15 @@ from gge.errors import InputError, listing, warn
 from gge.io.reader import Reading, read_table
 from gge.io.sources import Source
 from gge.model import Model, option_choices, option_types
-from gge.schema import Field, broken_data_rules, broken_parameter_rules, data_fields, needed_parameters, recorded_names
+from gge.schema import (
+    SE_SUFFIX,
+    Field,
+    broken_data_rules,
+    broken_parameter_rules,
+    data_fields,
+    needed_parameters,
+    recorded_names,
+)
 from gge.solver.status import STATUS_NAMES
 from gge.system import system_of
 from gge.table import Anchor, Params, Table
@@ -41,7 +49,8 @@ def bundled_template(model: Model) -> Table:
         for value in option_choices(hint).values():
             if (variant := model.with_options(**{name: value})).parameters.keys() - model.parameters.keys():
                 table.columns |= read_data(variant).columns
-    return table
+    errors_last = sorted(table.columns, key=lambda name: name.endswith(SE_SUFFIX))
+    return Table({name: table.columns[name] for name in errors_last}, table.labels, table.label)
 
 
 def signature(model: Model) -> str:

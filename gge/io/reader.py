@@ -77,8 +77,8 @@ def read_table(
     if not marks and grids[0].delimiter != ";":
         marks = {"."} if not any("," in tidy(c) for i in found.values() for c in sheet.cells(i)) else marks
     excused = skip(reading) if skip else np.zeros(len(sheet.records), bool)
-    for name, index in found.items():
-        reading.columns[name] = _read_numbers(reading, name, fields[name], index, marks, excused)
+    for name in filter(found.__contains__, fields):  # in the model's order, whatever the file's
+        reading.columns[name] = _read_numbers(reading, name, fields[name], found[name], marks, excused)
     if missing := [name for name in required if name not in found]:
         reading.columns |= {name: np.full(len(sheet.records), np.nan) for name in missing}
     return reading
@@ -144,7 +144,8 @@ def _read_numbers(
             value = number(f"{value!r}%", {"."}) if np.isfinite(value) else value
         if value != value:
             if not spec.may_be_empty and not excused[row]:
-                reading.fault(row, name, f"the cell is empty. Give a number in {spec.allowed}, or drop the row")
+                gap = f"{tidy(cell)!r} is a missing value" if tidy(cell) else "the cell is empty"
+                reading.fault(row, name, f"{gap}. Give a number in {spec.allowed}, or drop the row")
         elif not spec.allowed.contains(value):
             reading.fault(row, name, f"{value:g} is outside {spec.allowed}. {_remedy(value, spec)}")
         else:

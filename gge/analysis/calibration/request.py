@@ -140,14 +140,10 @@ def _guard_placeholders(model: Model, data: Table, setup: Setup, given: set[str]
     normally = (*model.calibration.free, *measured_names(model))
     for name, value in setup.fix.items():
         if name in normally and name not in data and isinstance(value, Mapping) and len(value) < len(set(data.labels)):
-            raise InputError(
-                f"{name} is calibrated, so it must be fixed in every row or in none. Run rows apart with --only."
-            )
+            raise InputError(f"{name} is calibrated, so it must be fixed in every row or in none. See --only.")
     if stuck := [name for name in model.calibration.free if name not in (*setup.free, *given)]:
         values = listing((f"{name}={model.parameters[name].value:g}" for name in stuck), 30)
-        warn(
-            f"These are neither free nor fixed, and stay at placeholder values: {values}. Fix them, or use --free +NAME."
-        )
+        warn(f"These are neither free nor fixed, and stay at placeholder values: {values}. Fix or free them.")
 
 
 def _widest(model: Model, setup: Setup) -> tuple[tuple[str, ...], tuple[str, ...]]:
