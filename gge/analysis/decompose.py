@@ -183,7 +183,7 @@ def decompose(
     lost = np.isnan(list(equilibrium.params.columns.values())).any(axis=0)
     warn(
         *about_failures(labels, np.where(lost, Status.NOT_CALIBRATED, equilibrium.status)),
-        *about_rows(labels, cautions),
+        *about_rows(economies.labels * (len(plan.experiments) + 1), cautions),
     )
     if not np.all(equilibrium.converged):
         warn(Failure("A statistic that needs a failed row is left empty. Leave that economy out with --only."))

@@ -82,7 +82,7 @@ def replicate(
     if out is None:
         exhibits()
     else:
-        _published(model, "the paper's results", out, exhibits)
+        _published(model, "gge beside the paper", out, exhibits)
     return found
 
 

@@ -99,7 +99,10 @@ def _refuse_other_model(model: Model, recorded: str, file: str) -> None:
     if name != model.name:
         raise InputError(f"{file} holds parameters of the model {name}, not {model.name}. Name that model.")
     accuracy = {name: model.options[name] for name in model.numerical_options}
-    saved = type(model)(**dict(option.partition("=")[::2] for option in options) | accuracy)
+    try:
+        saved = type(model)(**dict(option.partition("=")[::2] for option in options) | accuracy)
+    except InputError as error:
+        raise InputError(f"{file}, column model: {error}") from None
     if saved.calibrated_as() != model.calibrated_as():
         differences = [option for option in signature(saved).split() if option not in signature(model).split()]
         flags = " ".join(f"--option {option}" for option in differences)

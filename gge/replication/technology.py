@@ -118,12 +118,12 @@ def _table_17() -> TableExhibit:
     rows = []
     for name, published in _published("published_parameters.csv").set_index("name").iterrows():
         computed = pd.Series(np.asarray(values[name]), params.labels)
-        misses = int((~agrees(computed, published)).sum())
+        misses = int((~(np.abs(computed - published) <= 0.02)).sum())
         known = str(name).startswith(("A_", "c_single"))
         verdict = f"no in {misses}: {'the printed row does not follow from the others' if known else 'unknown'}"
         rows.append({"name": name, "source": "computed", **computed, "agrees": verdict if misses else "yes"})
         rows.append({"name": name, "source": "published", **published, "agrees": ""})
-    note = "Rows for A_m, A_f, their ratio and singles' c do not follow from the paper's other rows and equation (3)."
+    note = "Here a cell agrees if it is within 0.02."
     return TableExhibit("table_17", "Table 17. Calibrated parameters", pd.DataFrame(rows), [note], 2)
 
 

@@ -73,7 +73,7 @@ def before_and_after(before: pd.DataFrame, after: pd.DataFrame, names: tuple[str
             ax.scatter(before[outcome], rows, color=COLOURS[0]),
             ax.scatter(after[outcome], rows, facecolors="white", edgecolors=COLOURS[1], linewidths=1.5, s=22),
         ]
-        ax.xaxis.set_major_locator(MaxNLocator(4))
+        ax.xaxis.set_major_locator(MaxNLocator(3))
         ax.margins(x=0.1)
         _name_rows(ax, list(before.index))
     _legend(figure, marks, names)
@@ -105,10 +105,10 @@ def bars(values: pd.DataFrame, meaning: str) -> Figure:
     figure, axes = _panels(list(values.columns), 1.0 + 0.28 * len(values), sharey=True)
     for ax, name in zip(axes, values.columns, strict=True):
         drawn = ax.barh(range(len(values)), values[name], color=np.where(values[name] < 0, COLOURS[1], COLOURS[0]))
-        ax.bar_label(drawn, fmt="%.2f", padding=2, fontsize=8)
+        ax.bar_label(drawn, fmt="{:z.2f}", padding=2, fontsize=8)
         ax.axvline(0, color="black", linewidth=0.7)
         ax.use_sticky_edges = False
-        ax.margins(x=0.3)
+        ax.margins(x=0.4)
         _name_rows(ax, list(values.index))
     figure.supxlabel(meaning, fontsize=9)
     return figure

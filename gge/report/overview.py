@@ -24,14 +24,14 @@ def by_label(equilibrium: Equilibrium, of: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(equilibrium.matrix(of), equilibrium.params.labels, list(of)).head(_MOST_ECONOMIES_DRAWN)
 
 
-def path_panels(path: Transition, of: Sequence[str]) -> dict[str, pd.DataFrame]:
-    """For each outcome, dates by economies."""
-    frames = {
-        name: pd.DataFrame(np.asarray(path.outcomes[name]).T, columns=path.labels)
-        for name in of
+def path_panels(path: Transition, before: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """For each outcome in `before`, dates by economies, with the old steady state first."""
+    dates = pd.Index(range(-1, path.status.shape[1]), name="date")
+    return {
+        name: pd.DataFrame(np.c_[before[name], path.outcomes[name][: len(before)]].T, dates, before.index)
+        for name in before
         if name in path.outcomes
     }
-    return {name: frame.iloc[:, :_MOST_ECONOMIES_DRAWN].rename_axis("date") for name, frame in frames.items()}
 
 
 def overview(economies: Economies) -> Iterator[Exhibit]:
@@ -81,8 +81,13 @@ def _counterfactual(economies: Economies, now: Equilibrium, headline: Sequence[s
     yield FigureExhibit("counterfactual", f"Data against the counterfactual {what}", figure)
     yield TableExhibit("counterfactual_outcomes", f"Outcomes with {what}", economies_across(after.to_frame()))
     if economies.model.period is not None:
-        panels = path_panels(transition(economies, {}, 10), headline)
-        yield FigureExhibit("transition", f"The transition after a surprise move to {what}", drawn_by("lines", panels))
+        panels = path_panels(transition(economies, {}, 10), by_label(now, headline))
+        yield FigureExhibit(
+            "transition",
+            f"The transition after a surprise move to {what}",
+            drawn_by("lines", panels),
+            ["Date -1 is the steady state before the move."],
+        )
 
 
 def _elasticities(economies: Economies, now: Equilibrium) -> FigureExhibit:
@@ -93,7 +98,7 @@ def _elasticities(economies: Economies, now: Equilibrium) -> FigureExhibit:
     of = list(dict.fromkeys([*system.headline, *economies.model.calibration.targets]))[:_MOST_OUTCOMES_MAPPED]
     found = sensitivity(one, of, None, recalibrate=False)
     table = found.pivot(index="of", columns="wrt", values="elasticity").loc[of, found["wrt"].unique()]
-    note = "The percentage change in each outcome (row) when a parameter (column) rises by 1%, without recalibrating."
+    note = "The percentage change in each outcome (row) when a parameter (column) grows by 1% in size, without recalibrating."
     return FigureExhibit("elasticities", f"Elasticities: {label}", drawn_by("heat_map", table, "elasticity"), [note])
 
 

@@ -141,7 +141,7 @@ def _guard_placeholders(model: Model, data: Table, setup: Setup, given: set[str]
     for name, value in setup.fix.items():
         if name in normally and name not in data and isinstance(value, Mapping) and len(value) < len(set(data.labels)):
             raise InputError(f"{name} is calibrated, so it must be fixed in every row or in none. See --only.")
-    if stuck := [name for name in model.calibration.free if name not in (*setup.free, *given)]:
+    if stuck := [name for name in model.calibration.free if name not in (*setup.free, *given, *measured_names(model))]:
         values = listing((f"{name}={model.parameters[name].value:g}" for name in stuck), 30)
         warn(f"These are neither free nor fixed, and stay at placeholder values: {values}. Fix or free them.")
 

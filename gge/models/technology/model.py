@@ -179,12 +179,9 @@ class Technology(Model):
             "preference": (*self._couple_preferences, "alpha_single_m", "alpha_single_f"),
             "tax": ("tau_c", "tau_l", "tau_k") if self.capital else ("tau_c", "tau_l"),
             "population": ("couples", "singles_m", "singles_f"),
-            # Not in the paper's experiments. They stay together because the unit of output moves both.
-            "productivity": (
-                *(("v", "B") if frozen else ("B",)),
-                *("xi", "xi_single_m", "xi_single_f"),
-                *(("capital", "capital_share") if self.capital else ()),
-            ),
+            # Not in the paper's experiments.
+            "frontier": (*(("v", "B") if frozen else ("B",)), *(("capital", "capital_share") if self.capital else ())),
+            "home_goods": ("xi", "xi_single_m", "xi_single_f"),
         }
 
     @property
