@@ -16,6 +16,8 @@ from gge.errors import InputError, require_known
 from gge.model import Model
 
 BUILT_IN = ("technology", "sectors", "schooling", "marriage", "fertility")
+_OURS = f"{Path(__file__).parent}{os.sep}"
+_LIBRARIES = (_OURS, *(sysconfig.get_path(part) for part in ("stdlib", "purelib", "platlib")))
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -62,13 +64,17 @@ def _run_file(path: Path) -> types.ModuleType:
     return sys.modules[name]
 
 
+def files_defining(model: Model) -> set[Path]:
+    """The user's own files behind a model; none for one that is built in or installed."""
+    files = {getattr(sys.modules.get(cls.__module__), "__file__", None) for cls in type(model).__mro__}
+    return {Path(file) for file in files if file and not file.startswith(_LIBRARIES)}
+
+
 def explain(error: Exception) -> str | None:
     """A plain account, with the line, of an error in a user's code that gge called. None if it is not theirs."""
-    ours = f"{Path(__file__).parent}{os.sep}"
-    libraries = (*(sysconfig.get_path(part) for part in ("stdlib", "purelib", "platlib")), ours, "<")
     frames = traceback.extract_tb(error.__traceback__)
-    entered = next((i for i, frame in enumerate(frames) if frame.filename.startswith(ours)), len(frames))
-    theirs = [f for f in frames[entered:] if not f.filename.startswith(libraries) and Path(f.filename).is_file()]
+    entered = next((i for i, frame in enumerate(frames) if frame.filename.startswith(_OURS)), len(frames))
+    theirs = [f for f in frames[entered:] if not f.filename.startswith(_LIBRARIES) and Path(f.filename).is_file()]
     if not theirs:
         return None
     frame = theirs[-1]

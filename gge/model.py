@@ -192,7 +192,7 @@ class Model:
 
     # Options. Models are immutable and compare by value, so that compiled code is found again.
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, /, **options: Any) -> None:
         declared = option_types(type(self))
         require_known(options, declared, f"option of {self.name}")
         for name, value in options.items():
@@ -207,7 +207,7 @@ class Model:
     def options(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in option_types(type(self))}
 
-    def with_options(self, **options: Any) -> Self:
+    def with_options(self, /, **options: Any) -> Self:
         return type(self)(**chosen_options(self) | options)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -226,6 +226,12 @@ class Model:
 def summary_of(model: Model) -> str:
     """The first line of the model's own docstring."""
     return inspect.cleandoc(vars(type(model)).get("__doc__") or "").partition("\n")[0]
+
+
+def calibrate_alike(a: Model, b: Model) -> bool:
+    """Whether one's calibration holds for the other: they differ at most in counterfactuals and accuracy."""
+    accuracy = {name: a.options[name] for name in a.numerical_options}
+    return type(a) is type(b) and a.calibrated_as() == b.with_options(**accuracy).calibrated_as()
 
 
 def chosen_options(model: Model) -> dict[str, Any]:

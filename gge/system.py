@@ -119,6 +119,9 @@ class System(Layout):
     def at(self, function: Callable[[Values, Values], Named], u: Any, p: Point) -> Named:
         return function(x_values(self.unpack(u)), p_values(p))
 
+    def cautions(self, u: jax.Array, p: Point) -> dict[str, jax.Array]:
+        return {text: jnp.any(applies) for text, applies in self.at(self.model.cautions, u, p).items()}
+
     def guess(self, p: Point) -> jax.Array:
         return self.pack(self.model.guess(p_values(p)))
 

@@ -155,15 +155,16 @@ class Params(Table):
 
     _kind = "parameter"
     anchor: Anchor | None = None
+    calibrated_for: Any = None  # the model that was fitted
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
         children, static = super().tree_flatten()
-        return (*children, self.anchor), static
+        return (*children, self.anchor), (static, self.calibrated_for)
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Sequence[Any]) -> Self:
-        params = super().tree_unflatten(static, children)
-        params.anchor = children[1]
+        params = super().tree_unflatten(static[0], children)
+        params.anchor, params.calibrated_for = children[1], static[1]
         return params
 
 

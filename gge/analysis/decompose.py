@@ -14,7 +14,6 @@ import pandas as pd
 
 from gge.analysis import inference
 from gge.analysis.calibration.fit import parameter_slopes
-from gge.analysis.calibration.request import names_of
 from gge.analysis.calibration.run import is_determined
 from gge.analysis.economies import Economies, Names, pick
 from gge.analysis.messages import about_failures, about_rows, rows_named
@@ -164,7 +163,8 @@ def plan_for(
         factors = _covering(factors, differing)
         runs = [c for size in range(len(factors) + 1) for c in itertools.combinations(factors, size)]
     elif experiments:
-        runs = [tuple(part.strip() for part in text.split("+")) for text in names_of(experiments)]
+        asked = [experiments] if isinstance(experiments, str) else list(experiments)
+        runs = [tuple(map(str.strip, run.split("+") if isinstance(run, str) else run)) for run in asked]
     else:
         runs = [tuple(run) for run in model.experiments] if own_factors else [(factor,) for factor in factors]
     if not runs:

@@ -9,7 +9,7 @@ import numpy as np
 from gge.analysis.calibration.fit import Fit
 from gge.analysis.calibration.request import names_of
 from gge.analysis.messages import refuse_invalid
-from gge.analysis.solve import point_of
+from gge.analysis.solve import point_of, warn_if_calibrated_otherwise
 from gge.errors import InputError, require_known
 from gge.model import Model, Named
 from gge.system import system_of
@@ -52,6 +52,7 @@ def checked(economies: Economies) -> Economies:
     if len(params := economies.params) != len(economies.baseline):
         raise InputError("Give each parameter one value, or one for each economy.")
     point_of(system_of(model), params)
+    warn_if_calibrated_otherwise(model, params)
     if economies.changes:
         refuse_invalid(model, params)
     return economies
@@ -59,6 +60,6 @@ def checked(economies: Economies) -> Economies:
 
 def pick(names: Names, valid: Sequence[str], kind: str, default: Sequence[str] | None = None) -> list[str]:
     """The names asked for, checked; or by default all."""
-    chosen = list(names_of(names or ()) or (valid if default is None else default))
+    chosen = list(names_of(() if names is None else names) or (valid if default is None else default))
     require_known(chosen, valid, kind)
     return chosen

@@ -1,25 +1,24 @@
 """Sampling error: from the data's standard errors to those of parameters and counterfactuals."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gge.analysis.calibration.fit import Fit, input_values, refit
+from gge.analysis.calibration.fit import MOST_FITS, Fit, input_values, refit
 from gge.analysis.calibration.run import calibrator_of, is_determined
 from gge.analysis.economies import Economies, Names, pick
 from gge.analysis.messages import about_rows, rows_named
 from gge.analysis.sensitivity import long_frame, recalibrated_response, result_names, result_values
 from gge.analysis.solve import solve, solve_quietly
-from gge.errors import InputError, require_known, warn
+from gge.errors import Failure, InputError, require_known, warn
 from gge.schema import SE_SUFFIX
 from gge.solver.status import status_names
 
 METHODS = ("delta", "bootstrap")
-MOST_REFITS = 500_000
 
 
 class Errors(NamedTuple):
@@ -47,10 +46,8 @@ def data_errors(fit: Fit) -> Errors:
 
 def check_request(method: str, draws: int, seed: int, rows: int) -> None:
     require_known([method], METHODS, "kind of standard error")
-    if method == "bootstrap" and not (2 <= draws <= MOST_REFITS // rows and seed >= 0):
-        raise InputError(
-            f"With {rows:,} rows, draws must be in [2, {MOST_REFITS // rows:,}], and the seed in [0, inf)."
-        )
+    if method == "bootstrap" and not (2 <= draws <= MOST_FITS // rows and seed >= 0):
+        raise InputError(f"With {rows:,} rows, draws must be in [2, {MOST_FITS // rows:,}], and the seed in [0, inf).")
 
 
 def resampled(economies: Economies, errors: Errors, draws: int, seed: int) -> Economies:
@@ -81,6 +78,10 @@ def spread_of(samples: np.ndarray, level: float = 0.95) -> tuple[np.ndarray, ...
     return tuple(column.to_numpy().reshape(samples.shape[1:]) for column in found)
 
 
+def _fail_undetermined(labels: Sequence[str], where: np.ndarray) -> None:
+    warn(*map(Failure, about_rows(labels, {"not_identified, so there is no result. Fix a parameter": where})))
+
+
 def standard_errors(economies: Economies, of: Names, method: str, draws: int, seed: int, level: float) -> pd.DataFrame:
     fit, model, labels = economies.require_fit("A standard error"), economies.model, economies.labels
     check_request(method, draws, seed, len(labels))
@@ -108,6 +109,7 @@ def standard_errors(economies: Economies, of: Names, method: str, draws: int, se
     status[(status == "converged") & ~errors.informed] = "no_standard_errors"
     if not errors.informed.all():
         warn(f"{rows_named(labels, ~errors.informed)}: the data give no standard errors, so none are reported.")
+    _fail_undetermined(labels, np.asarray(fit.converged) & ~determined)
     usable = (errors.informed & determined)[:, None] & np.isfinite(estimate)
     se, low, high = (np.where(usable, a, np.nan).ravel() for a in (se, low, high))
     frame = long_frame({model.label: labels, "of": of})
@@ -124,6 +126,7 @@ def ags_matrix(economies: Economies) -> pd.DataFrame:
             "The Andrews-Gentzkow-Shapiro matrix needs a least-squares fit. Use sensitivity --recalibrate."
         )
     usable = (optimum.status == 0) & is_determined(optimum)
+    _fail_undetermined(labels, np.repeat((optimum.status == 0) & ~usable, problem.rows))
     inverse = np.linalg.pinv(np.where(usable[:, None, None], optimum.jacobian, 0.0))  # d theta/d miss
     per_theta, per_moment = calibrator_of(problem).units((optimum.theta, optimum.u, fit._inputs))
     matrix = np.einsum("grfp,gpm,gm->grfm", per_theta, inverse, per_moment)

@@ -124,7 +124,7 @@ class Locator:
             root = differentiable_root(system, u, p)
             return system.outcomes(root, p), system.unpack(root)
 
-        cautions = {text: ok & jnp.any(on) for text, on in system.at(system.model.cautions, u, p).items()}
+        cautions = {text: ok & applies for text, applies in system.cautions(u, p).items()}
         return *contained(ok, results, p), cautions
 
     def locate(self, p: Point, anchor: Anchor | None = None, *, quick: bool = False) -> Search:

@@ -13,7 +13,7 @@ from gge.analysis.locate import IDENTITY_TOLERANCE, locator_of
 from gge.analysis.messages import about_failures, about_rows
 from gge.display import ShownAsFrame
 from gge.errors import InputError, listing, warn
-from gge.model import Model, Named
+from gge.model import Model, Named, calibrate_alike
 from gge.schema import broken_parameter_rules
 from gge.solver.precision import require_float64
 from gge.solver.status import Status, status_names
@@ -62,8 +62,14 @@ def point_of(system: System, params: Params) -> Point:
 
 def solve(model: Model, params: Params) -> Equilibrium:
     equilibrium, cautions = solve_quietly(model, params)
+    warn_if_calibrated_otherwise(model, params)
     warn(*describe(equilibrium, cautions))
     return equilibrium
+
+
+def warn_if_calibrated_otherwise(model: Model, params: Params) -> None:
+    if params.calibrated_for is not None and not calibrate_alike(params.calibrated_for, model):
+        warn(f"These parameters were calibrated for {params.calibrated_for!r}, so {model!r} will not match the data.")
 
 
 def solve_quietly(model: Model, params: Params, *, quick: bool = False) -> tuple[Equilibrium, dict[str, Array]]:

@@ -38,7 +38,7 @@ class _Walk:
         self.u = np.array(self.allowed.to_real(self.params.columns[instrument]))
         self.u = np.clip(self.u, -_EDGE, _EDGE) if self.bounded else self.u
         self.miss = np.asarray(start.outcomes[outcome])[self.economy] - self.level
-        self.seen = np.stack([self.miss, self.miss]) + self.level
+        self.lowest, self.highest = self.miss + self.level, self.miss + self.level  # outcomes seen
         self.beyond = np.where(self.met(self.miss), self.u, np.nan)  # a point past the level
 
     def met(self, miss: np.ndarray, lanes: slice | np.ndarray = slice(None)) -> np.ndarray:
@@ -60,9 +60,8 @@ class _Walk:
             size = 1.0 if self.bounded else np.maximum(np.abs(self.u[lanes]), 1.0)
             u = self.u[lanes] + direction[lanes] * stride[lanes] * size
             params, miss = self.at(u, lanes)
-            self.seen[:, lanes] = [
-                f(s[lanes], miss + self.level[lanes]) for f, s in zip((np.fmin, np.fmax), self.seen, strict=True)
-            ]
+            self.lowest[lanes] = np.fmin(self.lowest[lanes], miss + self.level[lanes])
+            self.highest[lanes] = np.fmax(self.highest[lanes], miss + self.level[lanes])
             crossing = (miss * self.miss[lanes] < 0) | self.met(miss, lanes)
             self.beyond[lanes[crossing]] = u[crossing]
             on = np.isfinite(miss) & ~crossing
@@ -103,7 +102,7 @@ def target(economies: Economies, instrument: str, outcome: str, level: float | n
     status = np.where(start.converged, np.where(reached, Status.CONVERGED, Status.UNREACHABLE), start.status)
     warn(*about_failures(labels, np.where(start.converged, status, 0)))
     for row in np.flatnonzero(status == Status.UNREACHABLE)[:_MOST_RANGES_SHOWN]:
-        low, high = walk.seen[0, walk.economy == row].min(), walk.seen[1, walk.economy == row].max()
+        low, high = walk.lowest[walk.economy == row].min(), walk.highest[walk.economy == row].max()
         warn(f"{labels[row]}: over the values of {instrument} tried, {outcome} ran from {low:.4g} to {high:.4g}.")
     value = np.where(reached, params.columns[instrument], np.nan)
     end, cautions = solve_quietly(model, params.replace(**{instrument: value}))

@@ -14,7 +14,7 @@ from gge.declarations import Setup
 from gge.errors import InputError, listing, warn
 from gge.io import read_data
 from gge.io.sources import Source
-from gge.model import Model, Named
+from gge.model import Model, Named, calibrate_alike
 from gge.schema import SE_SUFFIX, needed_parameters
 from gge.system import system_of
 from gge.table import Params, Table
@@ -25,7 +25,9 @@ Labels = str | int | Iterable[Any] | None
 
 
 def _labels(only: Labels) -> list[Any]:
-    return [] if only is None else [only] if isinstance(only, str | int) else list(dict.fromkeys(only))
+    if only is None:
+        return []
+    return [only] if isinstance(only, str) or not isinstance(only, Iterable) else list(dict.fromkeys(only))
 
 
 def only_rows(table: Any, only: Labels) -> Any:
@@ -71,6 +73,8 @@ def calibrate(
     table = only_rows(data if isinstance(data, Table) else read_data(model, data, targets=chosen.targets), only)
     if _splits_a_pool(chosen, only):
         raise InputError(f"One row cannot determine {listing(chosen.pool)}, which the rows share. Leave out --only.")
+    if chosen.pool and _labels(only):
+        warn(f"{listing(chosen.pool)}: shared by the selected rows alone, so not as in a fit to the whole table.")
     fit = fit_model(
         model, table, chosen, start=start, method=method, starts=starts, seed=seed, max_steps=max_steps, tol=tol
     )
@@ -107,7 +111,7 @@ def economies_from(model: Model, given: Given, changes: Named | None, calibratio
     elif extra := [name for name in calibration if name != "only" or isinstance(given, Fit)]:
         raise InputError(f"{listing(extra)} applies to calibrating, and that is already done. Pass it to calibrate.")
     if isinstance(given, Fit):
-        if given.model.calibrated_as() != model.calibrated_as():
+        if not calibrate_alike(given.model, model):
             raise InputError(f"The fit is of {given.model!r}, not {model!r}. Calibrate with the same options.")
         return checked(Economies(model, given.params, given, changes or {}))
     return checked(Economies(model, only_rows(given, calibration.get("only")), None, changes or {}))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from gge import progress as showing
 from gge.analysis.calibration.fit import Fit
-from gge.analysis.calibration.request import names_of
+from gge.analysis.calibration.request import chosen_setup, names_of
 from gge.analysis.economies import Names, pick
 from gge.analysis.messages import about_rows
 from gge.analysis.sensitivity import input_names, result_names
@@ -76,9 +76,13 @@ def _job(
     if chunk_size is not None and not 1 <= chunk_size <= run.MOST_ROWS_IN_MEMORY:
         raise InputError(f"The chunk size is {chunk_size}. It must be in [1, {run.MOST_ROWS_IN_MEMORY:,}] rows.")
     if not isinstance(data, Fit | Table):
-        data = read_data(model, data, targets=calibration.get("targets"))
+        data = read_data(
+            model,
+            data,
+            targets=chosen_setup(model, calibration.get("setup"), targets=calibration.get("targets")).targets,
+        )
     count = len(only_rows(data.params if isinstance(data, Fit) else data, calibration.get("only")))
-    results = len(names_of(of or system.outcome_names)) * (1 + derivatives * len(design.names))
+    results = len(names_of(() if of is None else of) or system.outcome_names) * (1 + derivatives * len(design.names))
     run.refuse_oversized(design.draws * copies * count, 1 + len(design.names) + results, on_disk)
 
     economies = economies_from(model, data, changes, calibration)
@@ -170,6 +174,6 @@ def sobol_indices(
     if not vary:
         raise InputError("Give at least one range, as in --vary v=0.6:1.4.")
     offer_all_cores()
-    box, of = sobol_design(vary, draws, seed), of or system_of(model).headline
+    box, of = sobol_design(vary, draws, seed), system_of(model).headline if of is None else of
     job = _job(model, data, box, of, set, calibration, recalibrate=recalibrate, copies=len(vary) + 2)
     return indices.sobol_indices(job, box)

@@ -34,7 +34,9 @@ def values(texts: Sequence[str] | None, flag: str) -> dict[str, Any]:
     """NAME=VALUE for every row, or NAME@LABEL=VALUE for one."""
     found: dict[str, Any] = {}
     for key, text in pairs(texts, flag).items():
-        name, _, label = key.partition("@")
+        name, at, label = key.partition("@")
+        if at and not label:
+            raise InputError(f"{flag} {key}: the label is missing. Write NAME@LABEL=VALUE, or NAME=VALUE.")
         if name in found and not (label and isinstance(found[name], dict)):
             raise InputError(f"{flag} gives {name} both for all rows and for one. Choose one form.")
         value = number(text, f"{flag} {key}")

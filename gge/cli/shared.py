@@ -112,14 +112,12 @@ class Call:
     @property
     def calibration(self) -> dict[str, Any]:
         """The keywords of `calibrate` that the user gave."""
-        flags, own = self.flags, self.model.setups.get(self.flags.get("setup") or "", self.model.calibration)
+        flags = self.flags
         given = {name: flags.get(name) for name in ("only", "loss", "errors", "setup", "method", "starts", "max_steps")}
         for name, flag in (("fix", "fix"), ("weights", "weight"), ("start", "start")):
             given[name] = parsing.values(flags.get(flag), f"--{flag}") or None
         for name in ("free", "targets", "pool"):
-            if listed := parsing.names(flags.get(name)):
-                kept = getattr(own, name) if all(item.startswith("+") for item in listed) else ()
-                given[name] = [*kept, *(item.removeprefix("+") for item in listed)]
+            given[name] = parsing.names(flags.get(name))
         return {name: value for name, value in given.items() if value is not None}
 
     def given(self) -> Any:
@@ -167,7 +165,9 @@ def command(app: typer.Typer, *groups: Callable[..., None], name: str | None = N
             if call.flags.get("out") is not None:
                 from gge.io.writers import require_writable
 
-                require_writable(call.flags["out"])
+                require_writable(out := call.flags["out"])
+                if any(Path(call.flags.get(k) or "").resolve() == out.resolve() for k in ("data", "params")):
+                    raise InputError(f"{out} is the input of this command. Write to another file.")
             try:
                 with progress.shown():
                     function(call, **flags)

@@ -7,13 +7,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from gge.errors import InputError, listing
+from gge.errors import InputError, listing, warn
 from gge.io.numbers import tidy
 from gge.io.sources import Grid
 from gge.schema import Field
 
 _LABEL_HEADINGS = ("country", "group", "year", "economy", "label", "name", "region")
 _SEARCH_DEPTH = 100
+_NOTE = re.compile(r"(?i)(notes?|sources?)\b|[#*`]")
 _PERCENT = re.compile(r"\s*[(\[]?\s*(in\s+)?%\s*[)\]]?$")
 
 
@@ -32,6 +33,7 @@ class Names:
     def __init__(self, fields: Mapping[str, Field]) -> None:
         self._exact = {alias: name for name, field in fields.items() for alias in field.aliases}
         self._exact |= {name: name for name in fields}
+        self._required = {name for name, field in fields.items() if field.required}
         self._loose: dict[str, set[str]] = {}
         for spelling, name in self._exact.items():
             self._loose.setdefault(key_of(spelling), set()).add(name)
@@ -42,14 +44,19 @@ class Names:
         candidates = self._loose.get(key_of(heading), set())
         return self._exact.get(tidy(heading)) or (next(iter(candidates)) if len(candidates) == 1 else None)
 
-    def count(self, cells: Any) -> int:
-        return len({self.match(cell) for cell in cells} - {None})
-
     def best_line(self, rows: list[list[Any]]) -> tuple[int, bool, int]:
-        """How many names the best header has, whether it runs along a row, and its index."""
-        along = ((self.count(row[:1000]), True, -i) for i, row in enumerate(rows[:_SEARCH_DEPTH]))
-        down = ((self.count(row[j] for row in rows[:1000] if j < len(row)), False, -j) for j in range(5))
-        count, is_row, index = max(itertools.chain(along, down))
+        """How many names the best header has, whether it runs along a row, and its index.
+
+        Labels can look like names ("B", "D"), so only required names can outvote a header along a row.
+        """
+
+        def merit(cells: Any, is_row: bool, index: int) -> tuple[int, bool, int, bool, int]:
+            found = {self.match(cell) for cell in cells} - {None}
+            return len(found & self._required), is_row and bool(found), len(found), is_row, -index
+
+        along = (merit(row[:1000], True, i) for i, row in enumerate(rows[:_SEARCH_DEPTH]))
+        down = (merit((row[j] for row in rows[:1000] if j < len(row)), False, j) for j in range(5))
+        *_, count, is_row, index = max(itertools.chain(along, down))
         return count, is_row, -index
 
 
@@ -97,26 +104,28 @@ def _filled(cell: Any) -> bool:
 def _sheet(grid: Grid, headings: list[Any], lines: list[list[Any]], first: int, names: Names, across: bool) -> Sheet:
     width = max(i for i, heading in enumerate(headings) if _filled(heading)) + 1
     known = [i for i in range(width) if names.match(headings[i])]
-    records, places, overlong, after_gap = [], [], [], False
+    records, places, overlong = [], [], []
     for number, line in enumerate(lines, first):
-        filled = [cell for cell in line if _filled(cell)]
         record = [*line[:width], *[None] * (width - len(line))]
-        is_comment = bool(filled) and tidy(filled[0]).startswith("#") and not any(_is_numeric(record[i]) for i in known)
-        is_note = (
-            not any(_is_numeric(record[i]) for i in known)
-            and bool(filled)
-            and (after_gap or re.match(r"(?i)(notes?|sources?)\b|\*", tidy(filled[0])) is not None)
-        )
-        # A lone label after a gap could be an economy whose numbers are missing; a sentence is a note.
-        is_note = is_note and len(" ".join(map(tidy, filled)).split()) > 2
-        after_gap = not filled or (after_gap and is_note)
-        if not filled or is_comment or is_note or record == headings[:width]:
+        if record == headings[:width] or (
+            not any(_is_numeric(record[i]) for i in known) and _is_blank_or_note(line, grid.name)
+        ):
             continue
         places.append(f"{'column' if across else 'row'} {number}")
         records.append(record)
         if grid.delimiter and not across and any(map(_filled, line[len(headings) :])):
             overlong.append(places[-1])
     return Sheet(grid.name, headings[:width], records, places, across, overlong)
+
+
+def _is_blank_or_note(line: list[Any], file: str) -> bool:
+    """For a line without numbers. It may be an economy whose numbers are missing, so a guess is announced."""
+    cells = [tidy(cell) for cell in line if _filled(cell)]
+    if not cells or _NOTE.match(cells[0]):
+        return True
+    if is_prose := len(cells) == 1 and len(cells[0].split()) > 3:
+        warn(f"{file}: {cells[0][:60]!r} has no numbers, and is passed over as a note.")
+    return is_prose
 
 
 def _is_numeric(cell: Any) -> bool:
@@ -140,8 +149,5 @@ def label_of(cell: Any) -> str:
     """A year stored as 1975.0 is "1975"."""
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
-    return (
-        unicodedata.normalize("NFC", "" if cell is None else str(cell))
-        .replace("\xa0", " ")
-        .strip(" \t\r\n\u200b\u3000")
-    )
+    text = unicodedata.normalize("NFC", "" if cell is None else str(cell))
+    return text.replace("\xa0", " ").strip(" \t\r\n\u200b\u3000")

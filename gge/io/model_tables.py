@@ -8,7 +8,7 @@ import pandas as pd
 from gge.errors import InputError, listing, warn
 from gge.io.reader import Reading, read_table
 from gge.io.sources import Source
-from gge.model import Model, option_choices, option_types
+from gge.model import Model, calibrate_alike, option_choices, option_types
 from gge.schema import (
     SE_SUFFIX,
     Field,
@@ -98,12 +98,11 @@ def _refuse_other_model(model: Model, recorded: str, file: str) -> None:
     name, *options = recorded.split()
     if name != model.name:
         raise InputError(f"{file} holds parameters of the model {name}, not {model.name}. Name that model.")
-    accuracy = {name: model.options[name] for name in model.numerical_options}
     try:
-        saved = type(model)(**dict(option.partition("=")[::2] for option in options) | accuracy)
+        saved = type(model)(**dict(option.partition("=")[::2] for option in options))
     except InputError as error:
         raise InputError(f"{file}, column model: {error}") from None
-    if saved.calibrated_as() != model.calibrated_as():
+    if not calibrate_alike(saved, model):
         differences = [option for option in signature(saved).split() if option not in signature(model).split()]
         flags = " ".join(f"--option {option}" for option in differences)
         raise InputError(f"{file} was calibrated under other options. Add {flags}, or calibrate again.")

@@ -51,7 +51,7 @@ def number(cell: Any, marks: set[str]) -> float:
     if text.lower() in _MISSING:
         return math.nan
     core = _core(text)
-    if len(marks) != 1 and _EITHER.fullmatch(core):
+    if _EITHER.fullmatch(core) and marks != {core[-4]}:
         raise ValueError(f"{text!r} could be a decimal or thousands. Use one decimal mark, and no separators")
     digits = next(filter(None, (_digits(core, mark) for mark in (",." if marks == {","} else ".,"))), None)
     if digits is None:

@@ -1,5 +1,6 @@
 """The one reader of tables. It reports every fault at once, each with its file, row, column and remedy."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -9,7 +10,7 @@ from gge.errors import InputError, listing, nearest, warn
 from gge.io.layout import Names, Sheet, find_table, is_percent, key_of, label_column, label_of
 from gge.io.numbers import decimal_marks, number, tidy
 from gge.io.sources import MOST_ROWS, Source, grids_of
-from gge.schema import Field
+from gge.schema import SE_SUFFIX, Field
 
 Rules = Callable[[dict[str, np.ndarray]], Mapping[str, np.ndarray]]
 _MOST_FAULTS_SHOWN = 40
@@ -39,7 +40,7 @@ class Reading:
     def finish(self, rules: Rules | None = None) -> None:
         """Apply rules across columns to the rows whose cells are sound; then raise if anything is wrong."""
         if rules is not None and self.columns:
-            sound = np.all([np.isfinite(c) for n, c in self.columns.items() if not n.endswith("_se")], axis=0)
+            sound = np.all([np.isfinite(c) for n, c in self.columns.items() if not n.endswith(SE_SUFFIX)], axis=0)
             for text, broken in rules(self.columns).items():
                 for row in np.flatnonzero(broken & sound):
                     self.fault(int(row), None, text)
@@ -74,8 +75,8 @@ def read_table(
 
     found = _match_headings(reading, fields, names)
     marks = decimal_marks(cell for index in found.values() for cell in sheet.cells(index))
-    if not marks and grids[0].delimiter != ";":
-        marks = {"."} if not any("," in tidy(c) for i in found.values() for c in sheet.cells(i)) else marks
+    if not marks and grids[0].delimiter != ";":  # with no sign of the continental convention, a point is decimal
+        marks = {"."}
     excused = skip(reading) if skip else np.zeros(len(sheet.records), bool)
     for name in filter(found.__contains__, fields):  # in the model's order, whatever the file's
         reading.columns[name] = _read_numbers(reading, name, fields[name], found[name], marks, excused)
@@ -113,13 +114,21 @@ def _match_headings(reading: Reading, fields: Mapping[str, Field], names: Names)
                 f"Rename {similar!r}, if that is it" if similar else f"Add it: {spec.doc or name}, in {spec.allowed}"
             )
             reading.faults.append(f"{kind} {name}: missing. {remedy}.")
+    for name, index in found.items():
+        heading, errors = tidy(sheet.headings[index]), found.get(name + SE_SUFFIX)
+        if errors is not None and is_percent(heading) != is_percent(sheet.headings[errors]):
+            reading.faults.append(f"{kind} {name}: only one of it and its standard error is headed %. Mark both alike.")
+        if not fields[name].required and len(name) < 3 and heading != name and heading not in fields[name].aliases:
+            warn(f"{sheet.name}: the {kind} {heading!r} is read as the parameter {name}. Rename it if it is not.")
     if strangers and not any(spec.required for spec in fields.values()):  # then no missing column betrays a typo
         warn(f"{sheet.name}: not used: {listing(strangers)}.")
     unused = [name for name, spec in fields.items() if name not in found and not spec.required]
     for stranger in strangers if not reading.faults else ():
         # A standard error's name is always close to its column's, so compare like with like.
-        alike = [name for name in unused if not name.endswith("_se") or _names_an_error(stranger)]
-        if meant := nearest(stranger, alike, 0.75):
+        alike = [name for name in unused if not name.endswith(SE_SUFFIX) or _names_an_error(stranger)]
+        words = set(re.findall(r"[^\W_]+", stranger.lower()))
+        within = [name for name in alike if len(name) > 2 and words >= set(name.lower().split("_"))]
+        if meant := max(within, key=len, default=None) or nearest(stranger, alike, 0.75):
             warn(f"{sheet.name}: the {kind} {stranger!r} is not used. Did you mean {meant!r}?")
     return found
 
@@ -150,12 +159,12 @@ def _read_numbers(
             reading.fault(row, name, f"{value:g} is outside {spec.allowed}. {_remedy(value, spec)}")
         else:
             values[row] = value
-    if (
-        percent
-        and np.nanmax(np.abs(values), initial=0) < 0.01
-        and not any("%" in tidy(c) for c in reading.sheet.cells(index))
-    ):
-        reading.faults.append(f"column {name}: its heading says %, but its numbers look like fractions. Drop the %.")
+    signed = any("%" in tidy(cell) for cell in reading.sheet.cells(index))
+    if percent and not signed and not name.endswith(SE_SUFFIX) and 0 < np.nanmax(np.abs(values), initial=0) < 0.01:
+        reading.faults.append(
+            f"column {name}: its heading says %, but its numbers look like fractions. If they are, drop the %; "
+            f"if not, write each with a % sign."
+        )
     return values
 
 

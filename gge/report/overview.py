@@ -98,7 +98,7 @@ def _elasticities(economies: Economies, now: Equilibrium) -> FigureExhibit:
     of = list(dict.fromkeys([*system.headline, *economies.model.calibration.targets]))[:_MOST_OUTCOMES_MAPPED]
     found = sensitivity(one, of, None, recalibrate=False)
     table = found.pivot(index="of", columns="wrt", values="elasticity").loc[of, found["wrt"].unique()]
-    note = "The percentage change in each outcome (row) when a parameter (column) grows by 1% in size, without recalibrating."
+    note = "Percentage change in an outcome (row) as a parameter (column) grows 1% in size, without recalibrating."
     return FigureExhibit("elasticities", f"Elasticities: {label}", drawn_by("heat_map", table, "elasticity"), [note])
 
 

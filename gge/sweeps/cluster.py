@@ -6,7 +6,7 @@ import itertools
 import logging
 import pickle
 import sys
-import sysconfig
+import types
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from pathlib import Path
@@ -15,10 +15,12 @@ from typing import Any
 import pyarrow as pa
 
 from gge.errors import InputError
+from gge.loading import files_defining
 from gge.sweeps.job import Job, Tally
 from gge.sweeps.store import encode
 
 _CONNECT_SECONDS = 10
+_MOST_WORKERS = 1024
 
 
 def _distributed() -> Any:
@@ -30,64 +32,58 @@ def _distributed() -> Any:
 
 
 @contextlib.contextmanager
-def connected(workers: int | None, scheduler: str | None, client: Any) -> Iterator[Any]:
-    """The user's client, one for their scheduler, one for a new local cluster, or None."""
+def _local_client(workers: int) -> Iterator[Any]:
+    if not 1 <= workers <= _MOST_WORKERS:
+        raise InputError(f"The number of workers is {workers}. It must be in [1, {_MOST_WORKERS}].")
+    distributed = _distributed()
+    import dask
+
+    with (
+        # A forked child would inherit JAX's threads in an unusable state.
+        dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}),
+        distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            scheduler_port=0,
+            dashboard_address=None,
+            # Even without a dashboard the scheduler serves health checks, by default on every interface.
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            memory_limit=None,
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def connected(workers: int | None, scheduler: str | None, client: Any) -> contextlib.AbstractContextManager[Any]:
+    """A client for a new local cluster or for the user's scheduler; else their own, which is left open, or None."""
     if sum(choice is not None for choice in (workers, scheduler, client)) > 1:
         raise InputError("Give only one of workers, a scheduler and a client.")
-    with contextlib.ExitStack() as stack:
-        if workers is not None:
-            if not 1 <= workers <= 1024:
-                raise InputError(f"The number of workers is {workers}. It must be in [1, 1024].")
-            distributed = _distributed()
-            import dask
-
-            # A forked child would inherit JAX's threads in an unusable state.
-            stack.enter_context(dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}))
-            no_web = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-            cluster = distributed.LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                scheduler_port=0,
-                dashboard_address=None,
-                scheduler_kwargs=no_web,
-                memory_limit=None,
-                silence_logs=logging.CRITICAL,
-            )
-            client = stack.enter_context(distributed.Client(stack.enter_context(cluster), set_as_default=False))
-        elif scheduler is not None:
-            try:
-                client = stack.enter_context(
-                    _distributed().Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-                )
-            except (OSError, ValueError) as error:
-                if isinstance(error, InputError):
-                    raise
-                raise InputError(
-                    f"No Dask scheduler answers at {scheduler}. Check the address, as tcp://HOST:PORT."
-                ) from None
-        yield client
+    if workers is not None:
+        return _local_client(workers)
+    if scheduler is None:
+        return contextlib.nullcontext(client)
+    distributed = _distributed()
+    try:
+        return distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError):
+        raise InputError(f"No Dask scheduler answers at {scheduler}. Check the address, as tcp://HOST:PORT.") from None
 
 
 def _packed(job: Job) -> bytes:
     """The job, with the code of a user's model and its neighbours inside, since workers may lack the files."""
     import cloudpickle
 
-    installed = (sysconfig.get_path("purelib"), sysconfig.get_path("platlib"))
-    homes = [sys.modules.get(cls.__module__) for cls in type(job.economies.model).__mro__[:-1]]
-    files = [
-        getattr(module, "__file__", None) or "" for module in homes if module and module.__name__.split(".")[0] != "gge"
+    folders = {file.parent for file in files_defining(job.economies.model)}
+    theirs = [
+        module
+        for name, module in list(sys.modules.items())
+        if isinstance(module, types.ModuleType)
+        and module.__name__ == name != "__main__"
+        and Path(vars(module).get("__file__") or "").parent in folders
     ]
-    folders = {Path(file).parent for file in files if file and not file.startswith(installed)}
-    theirs = (
-        [
-            module
-            for name, module in list(sys.modules.items())
-            if module.__name__ == name != "__main__" and Path(vars(module).get("__file__") or "").parent in folders
-        ]
-        if folders
-        else []
-    )
     for module in theirs:
         cloudpickle.register_pickle_by_value(module)
     try:

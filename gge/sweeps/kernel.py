@@ -67,8 +67,7 @@ def _solve_block(shape: Shape, economy: Economy, points: jax.Array) -> tuple[jax
         else:
             found = _chord_search(shape, u0, inverse.reshape(system.size, system.size), p)
         outcomes = system.outcomes(found.x, p)
-        cautions = {text: jnp.any(on) for text, on in system.at(system.model.cautions, found.x, p).items()}
-        return found.status, [outcomes[name] for name in shape.of], cautions
+        return found.status, [outcomes[name] for name in shape.of], system.cautions(found.x, p)
 
     basis = terms(centred(points, economy.box).astype(economy.roots.dtype), shape.degree)
     # A GPU would otherwise multiply single precision with ten bits.

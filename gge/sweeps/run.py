@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import inspect
 import itertools
 import shutil
 import time
@@ -23,6 +22,7 @@ from gge import progress
 from gge.analysis.calibration.fit import input_values
 from gge.batching import block_size, cores
 from gge.errors import Failure, InputError, warn
+from gge.loading import files_defining
 from gge.model import Model
 from gge.solver.status import Status
 from gge.sweeps.cluster import chunks_from_workers
@@ -80,21 +80,14 @@ def refuse_oversized(rows: int, columns: int, on_disk: bool) -> None:
 def default_chunk_rows(model: Model, columns: int, slow: bool) -> int:
     """A fraction of a second's work and some tens of megabytes for a small model."""
     size = system_of(model).size
-    rows = min(
-        block_size(size) * _BLOCKS_A_CHUNK // max(size // 16, 1),
-        2**22 // columns * (1 + 15 * (jax.default_backend() != "cpu")),
-    )
-    return max(rows // 16 if slow else rows, 8)
+    by_work = block_size(size) * _BLOCKS_A_CHUNK // max(size // 16, 1)  # a large system's lanes each take longer
+    by_memory = (2**22 if jax.default_backend() == "cpu" else 2**26) // columns
+    return max(min(by_work, by_memory) // (16 if slow else 1), 8)
 
 
 def _source_digest(model: Model) -> str | None:
     """Editing a user's model makes it another sweep."""
-    files = {
-        getattr(inspect.getmodule(cls), "__file__", None)
-        for cls in type(model).__mro__
-        if cls.__module__.split(".")[0] not in ("gge", "builtins")
-    }
-    texts = sorted(Path(file).read_bytes() for file in files if file and Path(file).is_file())
+    texts = sorted(file.read_bytes() for file in files_defining(model) if file.is_file())
     return hashlib.sha256(b"".join(texts)).hexdigest()[:16] if texts else None
 
 

@@ -42,9 +42,9 @@ def sobol_indices(job: Job, box: Sobol) -> pd.DataFrame:
     def indices(draws: np.ndarray) -> np.ndarray:
         found = np.full((2, len(usable), count), np.nan)
         if usable.any():
-            sample = y[:, usable][..., draws]
+            sample = y[:, [*np.flatnonzero(usable), usable.argmax()]][..., draws]  # SciPy fails on a lone index
             result = stats.sobol_indices(func={"f_A": sample[0], "f_B": sample[1], "f_AB": sample[2:]}, n=box.draws)
-            found[:, usable] = np.reshape([result.first_order, result.total_order], (2, -1, count))
+            found[:, usable] = np.reshape([result.first_order, result.total_order], (2, -1, count))[:, :-1]
         return found
 
     resamples = np.random.default_rng(box.seed).integers(box.draws, size=(_RESAMPLES, box.draws))

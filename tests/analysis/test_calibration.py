@@ -104,12 +104,38 @@ def test_parameters_that_the_targets_cannot_separate_are_named():
     with pytest.warns(gge.GGEWarning, match="cannot tell apart a, scale[.]"):
         fit = gge.calibrate(MARKET, free=["a", "b", "scale"])
     assert gge.sensitivity(MARKET, fit, of="a", wrt="wage", recalibrate=True)["derivative"].isna().all()
-    assert set(gge.standard_errors(MARKET, fit)["status"]) == {"not_identified"}
+    with pytest.warns(gge.FailureWarning, match="not_identified"):
+        assert set(gge.standard_errors(MARKET, fit)["status"]) == {"not_identified"}
 
 
 def test_a_placeholder_does_not_pass_for_an_assumption():
     with pytest.warns(gge.GGEWarning, match="placeholder values: b=1"):
         gge.calibrate(MARKET, free="a")
+
+
+class Borrowing(Market):
+    calibration = gge.Setup(("a", "b"), ("wage", "hours"), borrowed={"scale": "A"})
+
+    def measured(self, d):
+        return {"scale": d.bill}
+
+
+def test_borrowed_values_are_used_and_never_taken_for_constants():
+    np.testing.assert_allclose(gge.calibrate(Borrowing()).params["a"], EXACT[:, 0] / BILL[0])
+    with pytest.raises(gge.InputError, match="from another row"):
+        gge.sensitivity(Borrowing(), recalibrate=True)
+    with pytest.raises(gge.InputError, match="from another row"):
+        gge.sweep(Borrowing(), grid={"bill": [1, 2]}, recalibrate=True)
+
+
+def test_a_start_on_a_closed_end_and_a_name_added_with_plus():
+    fit = gge.calibrate(MARKET, fix={"b": 0.8}, free="+tax", start={"tax": 0})
+    np.testing.assert_allclose(fit.params["tax"], 1 - (HOURS / 0.8) ** 2 / WAGE)
+
+
+def test_selecting_rows_of_a_pool_is_announced():
+    with pytest.warns(gge.GGEWarning, match="selected rows alone"):
+        gge.calibrate(MARKET, pool="b", only=np.array(["A", "B"]))
 
 
 def test_calibration_composes_with_jit_and_vmap():

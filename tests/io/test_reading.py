@@ -108,6 +108,10 @@ def test_all_faults_are_told_at_once(tmp_path):
         ("place;wage;hours\nA;1.234;2", "decimal or thousands"),
         ('place,wage,hours\nA,"1,234",2', "decimal or thousands"),
         ("place,wage,hours (%)\nA,1,0.35", "look like fractions"),
+        ("place;wage;hours\nA;1.440;0,3", "decimal or thousands"),
+        ("place,wage,hours\nA,1,2\n\nTrinidad and Tobago,,", "the cell is empty"),
+        ("place,wage,hours\nA,1,2\nSaint Vincent and the Grenadines,NA,NA", "missing value"),
+        ("place,wage,hours (%),hours_se\nA,1,35,0.5", "Mark both alike"),
         ("place,wage,hours\nA,inf,2", "not a number"),
         ("place,wage,hours\nA,1,2\n\nB,,", r"\(B\), column wage: the cell is empty"),
         ('{"A": {"wage": 1, "hours": 2}, "A": {}}', "A twice"),
@@ -120,10 +124,21 @@ def test_what_is_ambiguous_or_impossible_is_refused(text, said, tmp_path):
         gge.read_data(Market(), tmp_path / "t.csv")
 
 
-@pytest.mark.parametrize(("typo", "meant"), [("sigam", "sigma"), ("wage_gpa_se", "wage_gap_se")])
+@pytest.mark.parametrize(
+    ("typo", "meant"),
+    [("sigam", "sigma"), ("wage_gpa_se", "wage_gap_se"), ("se_output", "output_se"), ("gamma_value", "gamma")],
+)
 def test_a_misspelt_optional_column_draws_a_warning(typo, meant):
     with pytest.warns(gge.GGEWarning, match=f"Did you mean '{meant}'"):
         gge.read_data(MODEL, CLEAN.assign(**{typo: 0.4}))
+
+
+def test_labels_that_look_like_names_do_not_turn_the_table():
+    frame = pd.DataFrame({"place": list("ABEF"), "wage": 2.0, "hours (%)": 50.0, "hours_se (%)": 0.5})
+    found = gge.read_data(Market(), frame)
+    assert (found.labels, found["hours"][0], found["hours_se"][0]) == (tuple("ABEF"), 0.5, 0.005)
+    points = pd.DataFrame({"scenario": list("ABEF"), "tax": [0.1, 0.2, 0.3, 0.4]})
+    assert gge.sweep(Market(), only="A", points=points).to_frame()["tax"].tolist() == [0.1, 0.2, 0.3, 0.4]
 
 
 def test_input_past_the_limits_is_refused(tmp_path):

@@ -140,6 +140,8 @@ def test_new_values_compile_nothing(technology, eight, caplog):
 def test_warns_where_technology_is_no_optimum_or_a_change_is_idle(technology, eight):
     with pytest.warns(gge.GGEWarning, match="not firms' optimum"):
         gge.solve(technology, eight.params.replace(sigma=0.53))
+    with pytest.warns(gge.GGEWarning, match="will not match the data"):
+        gge.solve(technology, gge.calibrate(Technology(effort="chosen", capital=True)).params.replace(v=1))
     with pytest.warns(gge.GGEWarning, match="A_ratio was changed, but has no effect"):
         gge.solve(technology, eight.params.replace(A_ratio=1))
 

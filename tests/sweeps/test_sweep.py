@@ -144,3 +144,8 @@ def test_sobol_indices_report_failed_points():
         found = gge.sobol_indices(Root(), only="fine", vary={"c": (0, 2), "shift": (0, 1)}, draws=8)
     assert found["first"].isna().all()
     assert (found["failed_points"] == 16).all()
+
+
+def test_a_lone_parameter_explains_everything():
+    found = gge.sobol_indices(MARKET, only="A", vary={"a": (1, 2)}, of="wage", draws=256)
+    np.testing.assert_allclose(found[["first", "total"]], 1, atol=0.02)

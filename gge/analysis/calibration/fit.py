@@ -22,6 +22,8 @@ from gge.solver.precision import require_float64
 from gge.solver.status import Status, status_names
 from gge.table import Anchor, Array, Params, Table, backend, is_traced, take_rows, without_derivatives
 
+#: Of rows times starts, or of rows times bootstrap draws.
+MOST_FITS = 500_000
 #: The relative miss from which an untargeted outcome is pointed out.
 _IMPLAUSIBLE = 0.25
 
@@ -103,8 +105,9 @@ def fit_model(
 ) -> Fit:
     require_float64()
     limits = limits_for(method, max_steps, tol)
-    if starts < 1 or seed < 0:
-        raise InputError("The number of starts must be in [1, inf), and the seed in [0, inf).")
+    most = max(MOST_FITS // len(data), 1)
+    if not 1 <= starts <= most or seed < 0:
+        raise InputError(f"The number of starts must be in [1, {most:,}], and the seed in [0, inf).")
     own = model.calibration
     if method == "closed-form" and (set(setup.free) != set(own.free) or setup.pool != tuple(own.pool)):
         raise InputError("A closed form covers the model's own free parameters only. Use the default method.")
@@ -125,7 +128,12 @@ def refit(fit: Fit, copies: int, changes: Named) -> Fit:
 
 
 def input_values(fit: Fit) -> dict[str, np.ndarray]:
-    """The data and assumed parameters on which the calibration rests, by row."""
+    """The data and assumed parameters on which the calibration rests, by row, for those who would move them."""
+    if fit._problem.borrows:
+        raise InputError(
+            "This setup takes parameters from another row, which recalibrating would not measure again. "
+            "Use a setup without that, and give those values with --fix."
+        )
     values, ours = ungrouped(fit._inputs.values), decided(fit._problem)
     order = dict.fromkeys([*fit.model.parameters, *fit.model.columns, *values])
     return {name: np.asarray(values[name]) for name in order if name in values and name not in ours}
@@ -157,6 +165,7 @@ def assemble(problem: Problem, data: Table, inputs: Inputs, optimum: Optimum) ->
 
     def as_params(values: Named, roots: Named) -> Params:
         params = Params({name: values[name] for name in problem.model.parameters}, data.labels, data.label)
+        params.calibrated_for = problem.model.calibrated_as()
         params.anchor = without_derivatives(Anchor(dict(params.columns), dict(roots)))
         return params
 

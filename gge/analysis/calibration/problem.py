@@ -64,6 +64,7 @@ class Problem:
     rows: int = 1
     pool: tuple[str, ...] = ()
     held: tuple[tuple[str, int], ...] = ()
+    borrows: bool = False  # some inputs were measured in another row
     #: The free parameters and targets before some were fixed or dropped: see `general`.
     widest: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())
 
@@ -81,6 +82,7 @@ class Problem:
             targets=targets or self.targets,
             given=frozenset(),
             weight_rules=(),
+            borrows=False,
             widest=((), ()),
         )
 
@@ -149,7 +151,10 @@ class Problem:
             derived = {k: v for k, v in self.model.start(d).items() if k not in self.given}
         own = [self.system.parameters[k].allowed.to_real(derived.get(k, values[k])) for k in self.free]
         in_range = {k: c.allowed.contains(values[k]) for k, c in self.model.columns.items() if k in values}
-        return jnp.array(own, float), all_hold(in_range) & all_hold(self.model.check_data(d))
+        stretched = jnp.array(own, float)
+        if not closed_form:  # a start on the closed end of a range is moved just inside
+            stretched = jnp.where(jnp.isinf(stretched), 4 * jnp.sign(stretched), stretched)
+        return stretched, all_hold(in_range) & all_hold(self.model.check_data(d))
 
     def row_parameters(self, own: jax.Array, prepared: Prepared) -> Point:
         p = dict(prepared.parameters)

@@ -23,7 +23,14 @@ MOST_POOLED_PARAMETERS = 500
 
 
 def names_of(names: str | Iterable[str]) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))
+    return (names,) if isinstance(names, str) else tuple(dict.fromkeys(map(str, names)))
+
+
+def _amended(own: Sequence[str], asked: Sequence[str] | None) -> tuple[str, ...]:
+    """The user's list in place of the model's own, or on top of it if a name is written +NAME."""
+    names = names_of(own if asked is None else asked)
+    kept = names_of(own) if any(name.startswith("+") for name in names) else ()
+    return names_of([*kept, *(name.removeprefix("+") for name in names)])
 
 
 def chosen_setup(
@@ -44,9 +51,8 @@ def chosen_setup(
         require_known([setup], model.setups, f"setup of {model.name}")
         setup = model.setups[setup]
     base: Any = setup or model.calibration
-    free_asked = () if free is None else names_of(free)
-    pool = names_of(base.pool if pool is None else pool)
-    targets = names_of(base.targets if targets is None else targets)
+    free_asked = () if free is None else _amended((), free)
+    pool, targets = _amended(base.pool, pool), _amended(base.targets, targets)
     require_known([*free_asked, *base.free, *(fix or {}), *pool], system.parameters, "parameter")
     require_known(targets, system_of(model.calibrated_as()).outcome_names, "target")
     require_known(weights or {}, targets, "target")
@@ -60,8 +66,7 @@ def chosen_setup(
             f"freed. Change it after calibrating, with --set or params.replace."
         )
     fixed = {name: value for name, value in base.fix.items() if name not in free_asked} | dict(fix or {})
-    wanted = names_of(base.free) if free is None else free_asked
-    free = tuple(name for name in wanted if name not in fixed)
+    free = tuple(name for name in _amended(base.free, free) if name not in fixed)
     if not_free := [name for name in pool if name not in free and name not in base.pool]:
         raise InputError(f"Only free parameters can be pooled, and {listing(not_free)} is not free.")
     weights = dict(base.weights) | dict(weights or {})
@@ -120,6 +125,7 @@ def pose(model: Model, data: Table, setup: Setup, start: Named | None = None) ->
         rows,
         tuple(setup.pool),
         held,
+        bool(setup.borrowed),
         _widest(model, setup),
     )
     return problem, Inputs(table.columns, _weights(setup, data))

@@ -28,8 +28,8 @@ def limits_for(method: Any, max_steps: int | None, tol: float | None) -> Limits:
         require_known([method], METHODS, "method")
     elif not hasattr(method, "update"):
         raise InputError(f"The method must be one of {', '.join(METHODS)}, or an Optax optimiser.")
-    if (max_steps is not None and max_steps < 0) or (tol is not None and not 0 < tol < np.inf):
-        raise InputError("max_steps must be in [0, inf), and tol in (0, inf).")
+    if (max_steps is not None and not 0 <= max_steps <= 10**9) or (tol is not None and not 0 < tol < np.inf):
+        raise InputError("max_steps must be in [0, 1e9], and tol in (0, inf).")
     steps, tolerance = {"gauss-newton": (500, 1e-9), "closed-form": (0, 1e-9)}.get(
         method if isinstance(method, str) else "", (20_000, 1e-7)
     )
@@ -70,8 +70,7 @@ class Calibrator:
         p = calibrated(problem, theta, u, prepared)
 
         def row(u: jax.Array, p: Point, values: Point) -> tuple[Any, ...]:
-            cautions = {text: jnp.any(on) for text, on in system.at(system.model.cautions, u, p).items()}
-            return system.unpack(u), problem.predicted(u, p), problem.untargeted(u, p, values), cautions
+            return system.unpack(u), problem.predicted(u, p), problem.untargeted(u, p, values), system.cautions(u, p)
 
         return p, prepared.observed, *problem.over_rows(row, u, p, inputs.values)
 
