@@ -11,17 +11,18 @@ _display: ContextVar[Any] = ContextVar("gge_progress", default=None)
 @contextlib.contextmanager
 def shown(enabled: bool = True) -> Iterator[None]:
     """Show the tasks that run inside on standard error, if that is a terminal or a notebook."""
-    if not enabled or _display.get() is not None:
-        yield
-        return
     from rich import progress
     from rich.console import Console
+
+    console = Console(stderr=True)
+    if not enabled or _display.get() is not None or not (console.is_terminal or console.is_jupyter):
+        yield
+        return
 
     class Rate(progress.ProgressColumn):
         def render(self, task: Any) -> Any:
             return f"{task.speed:,.0f}/s" if task.speed else ""
 
-    console = Console(stderr=True)
     columns = (
         progress.SpinnerColumn(),
         progress.TextColumn("{task.description}", markup=False),
@@ -30,10 +31,7 @@ def shown(enabled: bool = True) -> Iterator[None]:
         Rate(),
         progress.TimeRemainingColumn(),
     )
-    visible = console.is_terminal or console.is_jupyter
-    with progress.Progress(
-        *columns, console=console, transient=True, redirect_stdout=False, disable=not visible
-    ) as display:
+    with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as display:
         token = _display.set(display)
         try:
             yield
