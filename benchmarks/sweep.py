@@ -26,19 +26,19 @@ p, u0 = row_of(us.params, 0), peers.vector(gge.solve(model, us).outcomes, 0)
 with tempfile.TemporaryDirectory() as scratch:
     folder = Path(scratch) / "sweep"
 
-    def sweep_time(fit, box):
+    def sweep_time(fit, box, points=asked.points):
         """Seconds a point for the whole call: pilot, points, solving, all outcomes, and files synced to disk."""
+        sweep = {"vary": box, "draws": points // len(fit.params), "out": folder, "device": asked.device}
         times = []
         for _ in range(4):  # the first compiles
             shutil.rmtree(folder, ignore_errors=True)
-            draws = asked.points // len(fit.params)
-            seconds, done = timed(
-                lambda n=draws: gge.sweep(model, fit, vary=box, draws=n, out=folder, device=asked.device), 1, False
-            )
-            times.append(seconds / asked.points)
-        print(f"{done}; the first run, which compiles, took {times[0] * asked.points:.1f} s")
-        return float(np.median(times[1:]))
+            seconds, done = timed(lambda: gge.sweep(model, fit, **sweep), 1, False)
+            times.append(seconds)
+        print(f"{done}; the first run took {times[0]:.1f} s")
+        return float(np.median(times[1:])) / points
 
+    growth = {f"{points:,} points": 1e6 * sweep_time(us, BOX, points) for points in (1_000_000, 10_000_000)}
+    show("Growth", "microseconds each", growth)
     wide = sweep_time(everyone, WIDE_BOX)
     hours = pd.read_parquet(folder, columns=[f"market_{person}" for person in peers.PEOPLE])
     corners = (hours == 0).any(axis=1).mean()

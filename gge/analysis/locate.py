@@ -87,7 +87,9 @@ def rescue(system: System, p: Point, anchor: Anchor, failed: Search) -> Search:
     def unfinished(state: tuple[jax.Array, Search]) -> jax.Array:
         return (state[0] < 3) & needs_rescue(state[1].status)
 
-    return jax.lax.while_loop(unfinished, attempt, (jnp.int32(0), failed))[1]
+    # Running out of steps in the quick pass says nothing once all of this has been tried.
+    status = first_that_applies((failed.status == Status.MAX_STEPS, Status.STALLED), otherwise=failed.status)
+    return jax.lax.while_loop(unfinished, attempt, (jnp.int32(0), failed._replace(status=status)))[1]
 
 
 def differentiable_root(system: System, u: jax.Array, p: Point) -> jax.Array:

@@ -8,6 +8,7 @@ import typer
 from typer import Argument, Option
 
 import gge
+from gge import progress
 from gge.cli import parsing
 from gge.cli.shared import (
     CALIBRATED,
@@ -208,6 +209,7 @@ def sweep(
     done = call.analyse(gge.sweep, **what, **where, recalibrate=recalibrate, derivatives=derivatives)
     if folder is None:
         call.emit(done)
+    progress.clear()
     print(done, file=sys.stderr if folder is None else sys.stdout)
 
 
