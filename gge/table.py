@@ -125,7 +125,7 @@ class Table(ShownAsFrame):
     def take(self, rows: Sequence[int] | np.ndarray) -> Self:
         """The rows at these positions, repeats allowed."""
         labels, table = self.labels, take_rows(self, np.asarray(rows))
-        table._labels = tuple(labels[row] for row in rows)
+        table._labels = tuple(np.array(labels, object)[np.asarray(rows)])
         return table
 
     def to_frame(self) -> pd.DataFrame:

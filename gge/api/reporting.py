@@ -77,7 +77,7 @@ def replicate(
         economies = economies_from(model, data, None, {})
         warn(*filter(None, [economies.require_fit("Replication").data.note]))
         found.update({e.name: e for e in paper.exhibits(economies.fit, quick, names_of(setups or ()))})
-        return [*found.values(), *overview(economies)] if out is not None else ()
+        return [*found.values(), *(e for e in overview(economies) if e.name not in found)] if out is not None else ()
 
     if out is None:
         exhibits()

@@ -35,7 +35,7 @@ def _parameters(fit: Fit) -> TableExhibit:
         "Also assumed: the forms of utility and of the tax, normal match quality, divorce as the threat point, "
         "and equal weights for all ages."
     )
-    return TableExhibit("calibration", "What is calibrated and what is assumed", frame, [Marriage.data_note, note], 4)
+    return TableExhibit("parameters", "What is calibrated and what is assumed", frame, [Marriage.data_note, note], 4)
 
 
 def _experiments(fit: Fit) -> TableExhibit:
@@ -103,7 +103,7 @@ def _section_b() -> Iterator[Exhibit]:
 
 def exhibits(fit: Fit, quick: bool, setups: Sequence[str]) -> Iterator[Exhibit]:
     yield _parameters(fit)
-    yield TableExhibit("targets", "The fit to 1975 and 2003", fit.moments(), (), 4)
+    yield TableExhibit("fit", "The fit to 1975 and 2003", fit.moments(), (), 4)
     yield _experiments(fit)
     yield _bargaining([fit] if quick else [fit, calibrate(fit.model, fit.data, fix={"s1": 1.5})])
     yield from _section_b()

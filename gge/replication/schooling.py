@@ -52,7 +52,7 @@ def _changes(results: pd.DataFrame) -> pd.DataFrame:
 
 def exhibits(fit: Fit, quick: bool, setups: Sequence[str]) -> Iterator[Exhibit]:
     closure = f"Closure: {fit.model.options['closure']}. The authors' program is --option closure=authors."
-    yield TableExhibit("calibration", "gge's own calibration", economies_across(fit.to_frame()), [closure])
+    yield TableExhibit("parameters", "gge's own calibration", economies_across(fit.to_frame()), [closure])
     yield allocation_table(fit, list(fit.model.columns))
 
     chosen, frames, remarks = setups or (named.FAMILIES if quick else SETUPS), [], []

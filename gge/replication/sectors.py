@@ -27,5 +27,5 @@ def allocation_table(fit: Fit, names: Sequence[str]) -> TableExhibit:
 
 
 def exhibits(fit: Fit, quick: bool, setups: Sequence[str]) -> Iterator[Exhibit]:
-    yield TableExhibit("calibration", "Calibrated parameters", economies_across(fit.to_frame()))
+    yield TableExhibit("parameters", "Calibrated parameters", economies_across(fit.to_frame()))
     yield allocation_table(fit, list(COLUMNS))

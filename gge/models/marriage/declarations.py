@@ -8,7 +8,7 @@ GROUPS = ("wives", "husbands", "single_women", "single_men")
 PARAMETERS = {
     "sl": Parameter(1.5, "(0, inf)", "weight of leisure"),
     "eta0": Parameter(0.48, "(0, 1)", "wife's weight in home labour"),
-    "eta1": Parameter(0.3, "(0, inf)", "inverse elasticity between spouses' home hours"),
+    "eta1": Parameter(0.5, "(0, inf)", "inverse elasticity between spouses' home hours"),
     "y_c": Parameter(0.04, doc="couples' non-labour income"),
     "y_f": Parameter(0.08, doc="single women's non-labour income"),
     "y_m": Parameter(0.1, doc="single men's non-labour income"),
