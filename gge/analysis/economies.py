@@ -1,5 +1,6 @@
 """What every analysis starts from: parameters for some economies, perhaps their fit, perhaps a counterfactual."""
 
+import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -25,7 +26,7 @@ class Economies:
     fit: Fit | None
     changes: Named  # made after calibration
 
-    @property
+    @functools.cached_property
     def params(self) -> Params:
         return self.baseline.replace(**self.changes)
 

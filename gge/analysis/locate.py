@@ -33,10 +33,13 @@ def parameters_valid(system: System, p: Point) -> jax.Array:
     return all_hold(in_range) & all_hold(system.model.check_parameters(p_values(p)))
 
 
+def identities_hold(system: System, u: jax.Array, p: Point) -> dict[str, jax.Array]:
+    gaps = system.at(system.model.identities, u, p)
+    return {f"the identity {name} must be zero": jnp.abs(gap) <= IDENTITY_TOLERANCE for name, gap in gaps.items()}
+
+
 def judged(system: System, found: Search, p: Point) -> Search:
     """A root is an equilibrium only if it also passes the model's identities and requirements."""
-    gaps = system.at(system.model.identities, found.x, p)
-    identities = {name: jnp.abs(gap) <= IDENTITY_TOLERANCE for name, gap in gaps.items()}
     x = system.unpack(found.x)
     # A range that is closed at one end has its other, open end enforced by neither bound nor transform.
     in_range = {name: u.allowed.contains(x[name]) for name, u in system.unknowns.items() if u.has_corner}
@@ -45,7 +48,7 @@ def judged(system: System, found: Search, p: Point) -> Search:
         (~parameters_valid(system, p), Status.INVALID_PARAMETERS),
         (found.status != Status.CONVERGED, found.status),
         (~admissible, Status.INADMISSIBLE),
-        (~all_hold(identities), Status.IDENTITY_FAILED),
+        (~all_hold(identities_hold(system, found.x, p)), Status.IDENTITY_FAILED),
         otherwise=Status.CONVERGED,
     )
     return found._replace(status=status)

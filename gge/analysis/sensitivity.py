@@ -34,11 +34,12 @@ def _slopes_of(system: System) -> Batched:
     return Batched(one, block_size(system.size), "Differentiating")
 
 
-def outcome_slopes(equilibrium: Equilibrium, of: Sequence[str]) -> Array:
-    """d outcome/d parameter as [row, outcome, parameter], for all of the model's parameters."""
+def outcome_slopes(equilibrium: Equilibrium, of: Sequence[str], wrt: Sequence[str] | None = None) -> Array:
+    """d outcome/d parameter as [row, outcome, parameter], by default for all of the model's parameters."""
     system = system_of(equilibrium.model)
     rows = (point_of(system, equilibrium.params), equilibrium.unknowns, equilibrium.converged)
-    return _slopes_of(system)(rows)[:, np.array([system.outcome_names.index(name) for name in of], int)]
+    slopes = _slopes_of(system)(rows)[:, np.array([system.outcome_names.index(name) for name in of], int)]
+    return slopes if wrt is None else slopes[..., [list(system.parameters).index(name) for name in wrt]]
 
 
 class Response(NamedTuple):
@@ -108,7 +109,7 @@ def sensitivity(economies: Economies, of: Names, wrt: Names, recalibrate: bool) 
         of = pick(of, system.outcome_names, "outcome (calibrated parameters need --recalibrate)")
         wrt = pick(wrt, list(system.parameters), "parameter (data need --recalibrate)", active)
         equilibrium = solve(model, economies.params)
-        derivative = outcome_slopes(equilibrium, of)[..., [list(system.parameters).index(name) for name in wrt]]
+        derivative = outcome_slopes(equilibrium, of, wrt)
         scaled = derivative * np.array([equilibrium.params.columns[name] for name in wrt]).T[:, None]
         values = equilibrium.matrix(of)
 

@@ -1,5 +1,6 @@
 """Equilibria and outcomes for every row of parameters."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from gge.analysis.locate import IDENTITY_TOLERANCE, locator_of
+from gge.analysis.locate import identities_hold, locator_of
 from gge.analysis.messages import about_failures, about_rows
+from gge.batching import Batched, block_size
 from gge.display import ShownAsFrame
 from gge.errors import InputError, listing, warn
 from gge.model import Model, Named, calibrate_alike
 from gge.schema import broken_parameter_rules
 from gge.solver.precision import require_float64
 from gge.solver.status import Status, status_names
-from gge.system import Point, System, p_values, system_of, x_values
+from gge.system import Point, System, system_of
 from gge.table import Anchor, Array, Params, backend, is_traced, take_rows, without_derivatives
 
 
@@ -127,13 +129,15 @@ def idle_changes(system: System, params: Params) -> dict[str, Any]:
     }
 
 
-def _broken_solution_rules(system: System, params: Params) -> dict[str, np.ndarray]:
-    def broken(u: jax.Array, p: Point) -> dict[str, jax.Array]:
-        x, q = x_values(system.unpack(u)), p_values(p)
-        gaps = system.model.identities(x, q).items()
-        holds = {f"the identity {k} must be zero": jnp.abs(gap) <= IDENTITY_TOLERANCE for k, gap in gaps}
-        return {text: ~jnp.all(ok) for text, ok in (holds | dict(system.model.check_solution(x, q))).items()}
+@functools.lru_cache(maxsize=256)
+def _solution_checker(system: System) -> Batched:
+    def broken(row: tuple[jax.Array, Point], _: Any) -> dict[str, jax.Array]:
+        holds = identities_hold(system, *row) | dict(system.at(system.model.check_solution, *row))
+        return {text: ~jnp.all(ok) for text, ok in holds.items()}
 
+    return Batched(broken, block_size(system.size), "Checking")
+
+
+def _broken_solution_rules(system: System, params: Params) -> dict[str, np.ndarray]:
     p = point_of(system, params)
-    roots = locator_of(system).locate(p, params.anchor).x
-    return jax.tree.map(np.asarray, jax.jit(jax.vmap(broken))(roots, p))
+    return _solution_checker(system)((locator_of(system).locate(p, params.anchor).x, p))

@@ -102,12 +102,13 @@ def solve(model: Model, params: Params | Fit | Named | None = None) -> Equilibri
 def economies_from(model: Model, given: Given, changes: Named | None, calibration: dict[str, Any]) -> Economies:
     """Calibrate if that is still to do."""
     system_of(model)
-    asked = {name: calibration.get(name) for name in ("setup", "free", "targets", "fix", "pool")}
-    if not isinstance(given, Fit | Params) and _splits_a_pool(chosen_setup(model, **asked), calibration.get("only")):
-        all_rows = {name: value for name, value in calibration.items() if name != "only"}
-        given = calibrate(model, given, **all_rows).params  # fit them all, and then keep one
-    elif not isinstance(given, Fit | Params):
-        given = calibrate(model, given, **calibration)
+    if not isinstance(given, Fit | Params):
+        asked = {name: calibration.get(name) for name in ("setup", "free", "targets", "fix", "pool")}
+        if _splits_a_pool(chosen_setup(model, **asked), calibration.get("only")):
+            all_rows = {name: value for name, value in calibration.items() if name != "only"}
+            given = calibrate(model, given, **all_rows).params  # fit them all, and then keep one
+        else:
+            given = calibrate(model, given, **calibration)
     elif extra := [name for name in calibration if name != "only" or isinstance(given, Fit)]:
         raise InputError(f"{listing(extra)} applies to calibrating, and that is already done. Pass it to calibrate.")
     if isinstance(given, Fit):

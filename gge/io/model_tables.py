@@ -83,8 +83,7 @@ def read_params(model: Model, source: Source, *, encoding: str | None = None) ->
     if failed.any():  # whatever numbers such a row holds are not results
         for name in {*model.calibration.free, *recorded_names(model)} or params:
             params.columns[name][failed] = np.nan
-    unknowns = {name: np.full((len(params), *shape), np.nan) for name, shape in system.shapes.items()}
-    params.anchor = Anchor(dict(params.columns), unknowns)
+    params.anchor = Anchor(dict(params.columns), {})  # a file holds no equilibrium, so the solver takes its guess
     return params
 
 

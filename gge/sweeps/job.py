@@ -112,7 +112,7 @@ class Job:
         equilibrium, cautions = solve_quietly(model, params)
         columns = list(equilibrium.matrix(self.of).T)
         if self.derivatives:
-            slopes = outcome_slopes(equilibrium, self.of)[..., [list(model.parameters).index(k) for k in names]]
+            slopes = outcome_slopes(equilibrium, self.of, names)
             columns += list(slopes.reshape(len(rows), -1).T)
         return Solved(np.asarray(equilibrium.status), columns, _counted(cautions))
 

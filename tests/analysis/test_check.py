@@ -1,5 +1,6 @@
 import math
 
+import jax
 import jax.numpy as jnp
 import pytest
 
@@ -53,3 +54,11 @@ def test_solve_refuses_a_root_that_breaks_an_identity():
     with pytest.warns(gge.GGEWarning, match="identity walras"):
         found = gge.solve(model_with(sound, lambda x, p: {"walras": x.wage - 1}), {"a": [1.0, 2.0]})
     assert list(found.to_frame()["status"]) == ["converged", "identity_failed"]
+
+
+def test_explaining_a_refused_root_compiles_once(caplog):
+    model = model_with(sound, lambda x, p: {"walras": x.wage - 1})
+    gge.solve(model, {"a": 2.0})
+    with jax.log_compiles(), pytest.warns(gge.GGEWarning, match="identity walras"):
+        gge.solve(model, {"a": 3.0})
+    assert not [record for record in caplog.records if "ompil" in record.message]
