@@ -23,6 +23,7 @@ _HOMES = {
     "gge.analysis.transition": ("Transition",),
     "gge.api.analyses": ("ags_matrix", "decompose", "sensitivity", "standard_errors", "target", "transition"),
     "gge.api.fitting": ("calibrate", "solve"),
+    "gge.api.multiplicity": ("equilibria",),
     "gge.api.reporting": ("plot_sweep", "replicate", "write_report"),
     "gge.api.sweeping": ("sobol_indices", "sweep"),
     "gge.declarations": ("Column", "Parameter", "Setup", "Unknown"),
@@ -53,6 +54,7 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow __getatt
         transition as transition,
     )
     from gge.api.fitting import calibrate as calibrate, solve as solve
+    from gge.api.multiplicity import equilibria as equilibria
     from gge.api.reporting import plot_sweep as plot_sweep, replicate as replicate, write_report as write_report
     from gge.api.sweeping import sobol_indices as sobol_indices, sweep as sweep
     from gge.declarations import Column as Column, Parameter as Parameter, Setup as Setup, Unknown as Unknown

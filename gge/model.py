@@ -4,13 +4,14 @@ import inspect
 import typing
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Literal, Self, dataclass_transform
+from typing import Any, ClassVar, Literal, Self, TypeVar, dataclass_transform
 
 from gge.declarations import Column, Parameter, Setup, Unknown
 from gge.errors import InputError, listing, require_known
 
 #: What a model's functions return: numbers (or truth values) by name, for one economy.
 Named = Mapping[str, Any]
+M = TypeVar("M", bound="Model")
 
 
 class Values:
@@ -18,12 +19,10 @@ class Values:
 
     def __init__(self, values: Named, kind: str = "name") -> None:
         self._values, self._kind = values, kind
-        self._read: set[str] = set()
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._values:
             require_known([name], self._values, self._kind)
-        self._read.add(name)
         return self._values[name]
 
     def __getattr__(self, name: str) -> Any:
@@ -71,7 +70,7 @@ class Model:
         return {}
 
     def conditions(self, x: Values, p: Values) -> Named:
-        """Residuals that are zero in equilibrium, as many as unknowns, best scaled to be of order one."""
+        """Residuals that are zero in equilibrium, as many as unknowns, in any units."""
         raise InputError(f"{type(self).__name__} has no method conditions(self, x, p). Add one.")
 
     def outcomes(self, x: Values, p: Values) -> Named:
@@ -190,7 +189,7 @@ class Model:
         """What each outcome means."""
         return {}
 
-    # Options. Models are immutable and compare by value, so that compiled code is found again.
+    # Options. Models are immutable and compare by value.
 
     def __init__(self, /, **options: Any) -> None:
         declared = option_types(type(self))
@@ -208,7 +207,10 @@ class Model:
         return {name: getattr(self, name) for name in option_types(type(self))}
 
     def with_options(self, /, **options: Any) -> Self:
-        return type(self)(**chosen_options(self) | options)
+        return related(self, type(self)(**chosen_options(self) | options))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_memo"}
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A model cannot be changed. Use model.with_options({name}=...).")
@@ -221,6 +223,20 @@ class Model:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in self.options.items())})"
+
+
+def memo_of(model: Model) -> dict[Any, Any]:
+    """What has been worked out about this instance and the variants made from it. A new instance knows nothing."""
+    return vars(model).setdefault("_memo", {})
+
+
+def related(model: Model, variant: M) -> M:
+    vars(variant).setdefault("_memo", memo_of(model))
+    return variant
+
+
+def fitted_variant(model: Model) -> Model:
+    return related(model, model.calibrated_as())
 
 
 def summary_of(model: Model) -> str:

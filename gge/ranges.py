@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gge.errors import InputError
 
@@ -23,6 +24,10 @@ class Range:
 
     def __str__(self) -> str:
         return f"{'(['[self.includes_low]}{self.low:g}, {self.high:g}{')]'[self.includes_high]}"
+
+    @property
+    def has_end(self) -> bool:
+        return math.isfinite(self.low) or math.isfinite(self.high)
 
     def contains(self, value: Any) -> Any:
         """Elementwise, for floats, NumPy and JAX alike. NaN and infinities lie in no range."""
@@ -41,15 +46,17 @@ class Range:
                 return self.high - jnp.exp(-u)
         return u
 
-    def to_real(self, value: Any) -> jax.Array:
-        """The inverse of `from_real`."""
-        match math.isfinite(self.low), math.isfinite(self.high):
-            case True, True:
-                return jnp.log((value - self.low) / (self.high - value))
-            case True, False:
-                return jnp.log(value - self.low)
-            case False, True:
-                return -jnp.log(self.high - value)
+    def to_real(self, value: Any) -> Any:
+        """The inverse of `from_real`. A NumPy array stays one, which compiles nothing."""
+        log = np.log if isinstance(value, np.ndarray) else jnp.log
+        with np.errstate(all="ignore"):
+            match math.isfinite(self.low), math.isfinite(self.high):
+                case True, True:
+                    return log((value - self.low) / (self.high - value))
+                case True, False:
+                    return log(value - self.low)
+                case False, True:
+                    return -log(self.high - value)
         return value
 
 

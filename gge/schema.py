@@ -1,16 +1,17 @@
 """What a model expects of a table of data: its columns, and the rules across them."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import jax
 import numpy as np
 
 from gge.batching import Batched
-from gge.model import Model, Named, Values
+from gge.model import Model, Named, fitted_variant
 from gge.ranges import REALS, Range, parse_range
-from gge.system import system_of
+from gge.system import System, Traced, system_of
 
 SE_SUFFIX = "_se"
 
@@ -26,26 +27,24 @@ class Field:
     may_be_empty: bool = False
 
 
-def _names_from(model: Model, function: Callable[[Values], Named]) -> frozenset[str]:
-    row = dict.fromkeys([*model.parameters, *model.columns], np.float64(0))
-    return frozenset(jax.eval_shape(lambda d: dict(function(Values(d, "column"))), row))
-
-
-@functools.lru_cache(maxsize=256)
 def measured_names(model: Model) -> frozenset[str]:
-    return _names_from(model, model.measured)
+    return frozenset(system_of(model).measured.shapes)
 
 
-@functools.lru_cache(maxsize=256)
 def moment_names(model: Model) -> frozenset[str]:
-    return _names_from(model, model.moments)
+    return frozenset(system_of(model).moments.shapes)
+
+
+def recorded_names(model: Model) -> frozenset[str]:
+    return _recorded_names(system_of(model), system_of(fitted_variant(model)))
 
 
 @functools.lru_cache(maxsize=256)
-def recorded_names(model: Model) -> frozenset[str]:
-    fitted = system_of(model.calibrated_as())
-    u, p = np.zeros(fitted.size), system_of(model).defaults
-    return frozenset(jax.eval_shape(lambda u, p: dict(fitted.at(model.recorded, u, p)), u, p))
+def _recorded_names(system: System, fitted: System) -> frozenset[str]:
+    if fitted is system:
+        return frozenset(system.recorded.shapes)
+    u, p = np.zeros(fitted.size), system.defaults
+    return frozenset(jax.eval_shape(lambda u, p: dict(fitted.at(system.model.recorded, u, p)), u, p))
 
 
 def needed_parameters(model: Model) -> list[str]:
@@ -58,11 +57,17 @@ def needed_parameters(model: Model) -> list[str]:
 def data_fields(model: Model, targets: Iterable[str] | None = None) -> dict[str, Field]:
     """Observations, parameters that a column may set, further targets, and a standard error for each."""
     fields = {name: Field(p.allowed, p.doc, p.from_data, p.aliases) for name, p in system_of(model).parameters.items()}
-    fields |= {name: Field(c.allowed, c.doc, c.default is None, c.aliases) for name, c in model.columns.items()}
-    needed = set(model.calibration.targets if targets is None else targets)
-    for name in system_of(model).outcome_names:
-        if name not in fields and name not in moment_names(model):
-            fields[name] = Field(parse_range(REALS), model.glossary.get(name, ""), required=name in needed)
+    system, targets = system_of(model), list(model.calibration.targets if targets is None else targets)
+    dropped = set(model.calibration.targets) - set(targets) - system.moments.reads(targets) - system.measured.reads()
+    for name, c in model.columns.items():
+        fields[name] = Field(c.allowed, c.doc, c.default is None and name not in dropped, c.aliases)
+    for name in system.outcome_names:
+        computed = name in moment_names(model)  # then the user's own number, where there is one, comes first
+        outcome = Field(parse_range(REALS), model.glossary.get(name, ""), name in targets and not computed)
+        if name not in fields:
+            fields[name] = dataclasses.replace(outcome, may_be_empty=computed)
+        elif name not in model.columns and outcome.required:  # a parameter's name, but here an observation
+            fields[name] = outcome
     errors = Field(parse_range("[0, inf)"), "a standard error", required=False, may_be_empty=True)
     return fields | {name + SE_SUFFIX: errors for name in fields if name + SE_SUFFIX not in fields}
 
@@ -74,26 +79,29 @@ def assumed_values(model: Model) -> dict[str, float]:
 
 
 @functools.lru_cache(maxsize=256)
-def _checker(model: Model, method: str) -> Batched:
-    return Batched(lambda row, _: dict(getattr(model, method)(Values(row))), 128, "Checking")
+def _checker(rules: Traced) -> Batched:
+    return Batched(lambda row, _: rules.of_those_present(row), 128, "Checking")
 
 
-def _broken(model: Model, method: str, values: Named, names: Iterable[str]) -> dict[str, np.ndarray]:
-    if getattr(type(model), method) is getattr(Model, method):
+def _broken(rules: Traced, values: Named, names: Iterable[str]) -> dict[str, np.ndarray]:
+    if not rules.shapes:
         return {}
     rows = max(np.size(value) for value in values.values())
-    holds = _checker(model, method)({name: np.broadcast_to(values[name], rows).astype(float) for name in names})
+    holds = _checker(rules)(
+        {name: np.broadcast_to(values[name], rows).astype(float) for name in names if name in values}
+    )
     return {text: ~ok for text, ok in holds.items()}
 
 
 def broken_data_rules(model: Model, columns: Named) -> dict[str, np.ndarray]:
     """{requirement: the rows that break it}."""
-    return _broken(model, "check_data", assumed_values(model) | dict(columns), [*model.parameters, *model.columns])
+    values = assumed_values(model) | dict(columns)
+    return _broken(system_of(model).data_rules, values, [*model.parameters, *model.columns])
 
 
 def broken_parameter_rules(model: Model, p: Named) -> dict[str, np.ndarray]:
     """The same for parameters, ranges included. NaN is left out: it marks a row that failed earlier."""
-    rules = _broken(model, "check_parameters", p, model.parameters)
+    rules = _broken(system_of(model).parameter_rules, p, model.parameters)
     known = sum(np.isnan(p[name]) for name in model.parameters) == 0
     ranges = {
         f"{name} must be in {declared.allowed}": ~declared.allowed.contains(p[name]) & ~np.isnan(p[name])

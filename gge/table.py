@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gge.display import ShownAsFrame
-from gge.errors import InputError, require_known
+from gge.errors import InputError, listing, require_known
 
 #: A NumPy array, or a JAX one where derivatives pass. Bookkeeping stays in NumPy, which compiles nothing.
 Array = Any
@@ -50,6 +50,13 @@ def as_column(name: str, value: Any) -> Array:
     return column.reshape(-1)
 
 
+class SomeRows(NamedTuple):
+    """New values by position, for a table whose labels repeat."""
+
+    where: np.ndarray
+    values: Array
+
+
 @jax.tree_util.register_pytree_node_class
 class Table(ShownAsFrame):
     """Columns of numbers, as `table["tau_l"]` or `table.tau_l`, and a label for each row."""
@@ -60,7 +67,11 @@ class Table(ShownAsFrame):
 
     def __init__(self, columns: Mapping[str, Any], labels: Iterable[Any], label: str = "economy") -> None:
         self._labels, self.label = tuple(map(str, labels)), label
-        self.columns = {name: _fill(name, value, len(self._labels)) for name, value in columns.items()}
+        self.columns: dict[str, Array] = {}
+        for name, value in columns.items():
+            if isinstance(value, pd.Series | Mapping) and not rows_given(self, name, value).all():
+                raise InputError(f"{name} has no value for some of the rows. Give one for each {label}.")
+            self.columns[name] = _fill(name, self._column_from(name, value), len(self._labels))
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -99,16 +110,18 @@ class Table(ShownAsFrame):
         return table
 
     def _column_from(self, name: str, value: Any) -> Array:
-        if isinstance(value, pd.Series) and (
-            value.index.dtype.kind != "i" or set(map(str, value.index)) == set(self.labels)
-        ):
-            value = value.to_dict()  # indexed by label, so matched by label and never by position
+        if isinstance(value, SomeRows):
+            return np.where(*value, self.columns[name])
+        value = _by_label(name, value, self.labels) if isinstance(value, pd.Series) else value
         if not isinstance(value, Mapping):
             return as_column(name, value)
-        column = self.columns[name]
+        column = self.columns.get(name, np.full(len(self), np.nan))
         require_known(map(str, value), self.labels, self.label)
+        if len(set(map(str, value))) < len(value):
+            raise InputError(f"{name} is given twice for one {self.label}. Keep one value.")
+        labels = np.asarray(self.labels)
         for label, number in value.items():
-            here = np.asarray(self.labels) == str(label)
+            here = labels == str(label)
             column = backend((column, number)).where(here, _fill(name, number, 1), column)
         return column
 
@@ -166,6 +179,43 @@ class Params(Table):
         params = super().tree_unflatten(static[0], children)
         params.anchor, params.calibrated_for = children[1], static[1]
         return params
+
+
+def _by_label(name: str, series: pd.Series, labels: Sequence[str]) -> Any:
+    """A Series as {label: value}; or, where its index holds row numbers, as an array in the rows' order."""
+    if series.index.has_duplicates:
+        if tuple(map(str, series.index)) == tuple(labels):
+            return series.to_numpy()
+        raise InputError(f"The index of {name} repeats {series.index[series.index.duplicated()][0]!r}. Keep one value.")
+    keys, known = list(map(str, series.index)), set(labels)
+    if series.index.dtype.kind not in "iu" or set(keys) == known:
+        return series.to_dict()
+    are_labels, count = set(keys) <= known, len(labels) if len(labels) > 1 else len(series)
+    if sorted(series.index) == list(range(count)) and not are_labels:  # perhaps sorted since it left `to_frame`
+        return series.sort_index().to_numpy()
+    if are_labels and not set(series.index) <= set(range(len(labels))):
+        return series.to_dict()
+    if (
+        len(series) == count
+        and not any(map(str.isdecimal, known))
+        and (len(labels) == 1 or series.index.is_monotonic_increasing)
+    ):
+        return series.to_numpy()  # rows picked from a longer frame
+    raise InputError(
+        f"The index of {name} ({listing(series.index, 4)}) does not say which of the rows ({listing(labels, 4)}) each "
+        f"value is for. Index it by label, as text; or give .to_numpy() for one value a row, in order."
+    )
+
+
+def rows_given(table: Table, name: str, value: Any) -> np.ndarray:
+    """The rows that `replace(name=value)` sets."""
+    if isinstance(value, SomeRows):
+        return value.where
+    value = _by_label(name, value, table.labels) if isinstance(value, pd.Series) else value
+    if not isinstance(value, Mapping):
+        return np.ones(len(table), bool)
+    require_known(map(str, value), table.labels, table.label)
+    return np.isin(table.labels, list(map(str, value)))
 
 
 def _fill(name: str, value: Any, rows: int) -> Array:

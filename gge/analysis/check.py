@@ -1,20 +1,28 @@
 """The usual mistakes in a new model, each traced to an equation or an unknown."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
 from gge.analysis.calibration.request import chosen_setup
-from gge.analysis.locate import IDENTITY_TOLERANCE, locator_of
-from gge.errors import listing, require_known
+from gge.analysis.equilibria import search_equilibria
+from gge.analysis.locate import locator_of
+from gge.analysis.requirements import identities_hold
+from gge.analysis.uniqueness import scaled_jacobians, weakest
+from gge.errors import listing, require_known, warn
 from gge.loading import explain
-from gge.model import Model, Values
-from gge.schema import assumed_values, moment_names
+from gge.model import Model
+from gge.schema import moment_names
 from gge.solver.implicit import linearise
 from gge.solver.status import Status
 from gge.system import Point, System, system_of
+from gge.traced import Traced
+
+_SHORT_SEARCH = 16
 
 
 def _declarations(system: System, p: Point) -> Iterator[str]:
@@ -29,13 +37,9 @@ def _declarations(system: System, p: Point) -> Iterator[str]:
 
 
 def _traceable(system: System, p: Point) -> Iterator[str]:
-    model = system.model
-    for function in (model.conditions, model.outcomes, model.identities, model.check_solution, model.cautions):
-        system.shapes_of(function)
-    jax.eval_shape(lambda p: (system.guess(p), model.check_parameters(Values(p))), p)
-    row = dict.fromkeys(model.columns, np.float64(0)) | assumed_values(model)
-    for hook in (model.check_data, model.moments, model.measured, model.start, model.closed_form):
-        jax.eval_shape(lambda d, hook=hook: dict(hook(Values(d, "column"))), row)
+    for function in vars(system).values():
+        if isinstance(function, Traced) and function not in (system.recorded, system.next_states):
+            _ = function.program
     yield from ()
 
 
@@ -71,42 +75,57 @@ def _finite(system: System, p: Point) -> Iterator[str]:
         yield f"the condition {_named(system.condition_names, broken)} has no finite slope at the guess; move the guess"
 
 
-def _rank(system: System, jacobian: np.ndarray) -> Iterator[str]:
-    for axis in (1, 0):  # units of conditions and of unknowns are arbitrary
-        length = np.linalg.norm(jacobian, axis=axis, keepdims=True)
-        jacobian = jacobian / np.where(length > 1e-13, length, np.inf)
-    left, singular, right = np.linalg.svd(jacobian)
-    if (flat := singular < 1e-8).any():
-        conditions = _named(system.condition_names, np.linalg.norm(left[:, flat], axis=1) > 1e-3)
-        unknowns = _named(system.names, np.linalg.norm(right[flat], axis=0) > 1e-3)
+def _rank(system: System, u: np.ndarray, p: Point, is_singular: bool = False) -> Iterator[str]:
+    smallest, conditions, unknowns = weakest(scaled_jacobians(system)(_as_a_row((u, p)))[0])
+    if is_singular or smallest < 1e-8:
         yield (
-            f"the Jacobian is singular: the conditions ({conditions}) are not independent, and leave the unknowns "
-            f"({unknowns}) undetermined. If Walras' law makes one spare, move it to identities() and fix a numeraire"
+            f"the Jacobian is singular: the conditions ({_named(system.condition_names, conditions)}) are not "
+            f"independent, and leave the unknowns ({_named(system.names, unknowns)}) undetermined. If Walras' law "
+            f"makes one spare, move it to identities() and fix a numeraire"
         )
 
 
+def _as_a_row(tree: Any) -> Any:
+    return jax.tree.map(lambda a: np.asarray(a)[None], tree)
+
+
 def _solution(system: System, p: Point) -> Iterator[str]:
-    found = jax.tree.map(lambda a: a[0], locator_of(system).locate({k: np.array([v]) for k, v in p.items()}))
-    status, model = Status(found.status), system.model
-    value, jacobian = _linearised(system, found.x, p) if np.isfinite(found.x).all() else _linearised(system, None, p)
+    found = jax.tree.map(lambda a: a[0], locator_of(system).locate(_as_a_row(p)).search)
+    status = Status(found.status)
     if status == Status.INVALID_PARAMETERS:
-        yield from (text for text, holds in model.check_parameters(Values(p)).items() if not holds)
+        yield from (text for text, holds in system.parameter_rules(p).items() if not holds)
     elif status not in (Status.CONVERGED, Status.IDENTITY_FAILED, Status.INADMISSIBLE):
-        yield from _rank(system, _linearised(system, None, p)[1])
-        worst = system.condition_names[int(np.argmax(np.abs(value)))]
+        yield from _rank(system, np.asarray(system.guess(p)), p)
+        u = found.x if np.isfinite(found.x).all() else system.guess(p)
+        value, jacobian = _linearised(system, u, p)
+        gaps = np.abs(value) / (np.abs(jacobian) @ system.space.size(u) + 1e-300)
+        worst = system.condition_names[int(np.argmax(gaps))]
         yield f"no equilibrium at the declared values ({status}); the condition furthest from zero is {worst}"
     else:
-        yield from _rank(system, jacobian)
-        for name, gap in system.at(model.identities, found.x, p).items():
-            if not np.all(np.abs(gap) <= IDENTITY_TOLERANCE):
+        if found.sign == 0:
+            yield from _rank(system, found.x, p, is_singular=True)
+        holds = jax.jit(functools.partial(identities_hold, system))(found.x, p)
+        for name, gap in system.identities(found.x, p).items():
+            if not np.all(holds[name]):
                 yield (
                     f"the identity {name} is {np.max(np.abs(gap)):.3g}, not 0, where the conditions hold. If it is "
                     f"Walras' law, some income or spending is missing from a budget"
                 )
-        yield from (text for text, holds in system.at(model.check_solution, found.x, p).items() if not np.all(holds))
+        yield from (text for text, holds in system.requirements(found.x, p).items() if not np.all(holds))
         yield from (
             f"the outcome {k} is not finite" for k, v in system.outcomes(found.x, p).items() if not np.isfinite(v)
         )
+
+
+def _other_equilibria(system: System) -> str:
+    """Several equilibria are no mistake, so this passes; but the user should know."""
+    p = _as_a_row(system.defaults)
+    found = search_equilibria(system, p, locator_of(system).locate(p).search, _SHORT_SEARCH, 0)
+    if (count := len(found.rows)) == 1:
+        return f"no other found from {found.tried:,} starts, which does not rule them out"
+    said = f"{count} equilibria at the declared values, from {found.tried:,} starts. `gge equilibria` lists them"
+    warn(f"{said}.")
+    return said
 
 
 _CHECKS: dict[str, Callable[[System, Point], Iterator[str]]] = {
@@ -130,4 +149,6 @@ def check(model: Model) -> pd.DataFrame:
         except Exception as error:  # whatever the model's own code raises is a finding
             faults = [explain(error) or str(error)]
         rows.append((name, "failed" if faults else "ok", "; ".join(faults)))
+    sound = all(result == "ok" for _, result, _ in rows)
+    rows.append(("other equilibria", "ok", _other_equilibria(system)) if sound else ("other equilibria", "skipped", ""))
     return pd.DataFrame(rows, columns=["check", "result", "detail"])

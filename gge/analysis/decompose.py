@@ -17,8 +17,8 @@ from gge.analysis.calibration.fit import parameter_slopes
 from gge.analysis.calibration.run import is_determined
 from gge.analysis.economies import Economies, Names, pick
 from gge.analysis.messages import about_failures, about_rows, rows_named
-from gge.analysis.sensitivity import long_frame, outcome_slopes
-from gge.analysis.solve import Equilibrium, point_of, solve_quietly
+from gge.analysis.sensitivity import long_frame, outcome_slopes, resolution
+from gge.analysis.solve import JUMPED, Equilibrium, point_of, solve_quietly
 from gge.errors import Failure, InputError, listing, require_known, warn
 from gge.model import Model, chosen_options
 from gge.solver.status import Status
@@ -61,19 +61,26 @@ class Plan:
         labels = [f"{label} ({name})" for name in [*names, "its own"] for label in params.labels[: self.count]]
         mixed = Params(columns, labels * len(rows), params.label)
         if params.anchor is not None:
-            nearer = source(keeps.mean(axis=1) > 0.5)
-            mixed.anchor = Anchor(*jax.tree.map(lambda a: np.asarray(a)[nearer], params.anchor))
+            # An experiment is a counterfactual of the base, unless it leaves an economy just as it is.
+            own, active = source(np.ones(len(keeps), bool)), p.keys() - system_of(self.model).idle
+            is_own = np.all([columns[name] == np.asarray(p[name])[own] for name in active], axis=0)
+            is_own &= np.repeat(np.tile(keeps.any(axis=1), len(rows)), self.count)
+            origin = np.where(is_own, own, source(np.zeros(len(keeps), bool)))
+            mixed.anchor = Anchor(*jax.tree.map(lambda a: np.asarray(a)[origin], params.anchor))
         return solve_quietly(self.model, mixed)
 
     def outcomes(self, equilibrium: Equilibrium, of: Sequence[str]) -> np.ndarray:
         """[copy, experiment, outcome, economy]."""
-        return equilibrium.matrix(of).reshape(-1, len(self.experiments) + 1, self.count, len(of)).swapaxes(2, 3)
+        values = equilibrium.matrix(of)
+        if not np.all(values > 1e-9, where=~np.isnan(values)):  # an outcome that is zero shows as rounding error
+            values = np.where(np.abs(values) <= resolution(equilibrium, of), 0.0, values)
+        return values.reshape(-1, len(self.experiments) + 1, self.count, len(of)).swapaxes(2, 3)
 
 
 def _deviations(y: np.ndarray) -> np.ndarray:
     """From the mean over economies. Variation that is only rounding error is none."""
     d = y - y.mean(axis=-1, keepdims=True)
-    return d * (np.abs(d).max(axis=-1, keepdims=True) > 1e-11 * np.abs(y).max(axis=-1, keepdims=True) + 1e-13)
+    return d * (np.abs(d).max(axis=-1, keepdims=True) > 1e-11 * np.abs(y).max(axis=-1, keepdims=True))
 
 
 def statistics(y: np.ndarray) -> np.ndarray:
@@ -177,12 +184,13 @@ def decompose(
     economies: Economies, plan: Plan, of: Names, shapley: bool, se: str | None, draws: int, seed: int
 ) -> pd.DataFrame:
     system = system_of(economies.model)
-    of = pick(of, system.outcome_names, "outcome", system.headline)
+    of = pick(of, system.result_names, "outcome", system.headline)
     equilibrium, cautions = plan.run(economies.params)
     labels = equilibrium.params.labels
     lost = np.isnan(list(equilibrium.params.columns.values())).any(axis=0)
     warn(
         *about_failures(labels, np.where(lost, Status.NOT_CALIBRATED, equilibrium.status)),
+        *about_rows(labels, {JUMPED: cautions.pop(JUMPED)}),
         *about_rows(economies.labels * (len(plan.experiments) + 1), cautions),
     )
     if not np.all(equilibrium.converged):
@@ -219,6 +227,8 @@ def decompose(
         samples = reported(np.moveaxis(statistics(plan.outcomes(drawn, of)), 0, -1))
         spread = inference.spread_of(np.moveaxis(samples, -1, 0))[0]
         if failed := int(np.sum(~np.all(np.reshape(drawn.converged, (draws, -1)), axis=1))):
-            warn(f"In {failed:,} of {draws:,} draws an economy failed; statistics that need it leave the draw out.")
+            warn(f"For the statistics that need every economy, {inference.left_out(failed, draws)}")
+        if jumps := int(np.sum(np.any(np.reshape(drawn.jumped, (draws, -1)), axis=1))):
+            warn(f"For some economy in {jumps:,} of {draws:,} draws, {JUMPED}.")
         spread = np.where(np.all(is_determined(fit._optimum)) & np.isfinite(values), spread, np.nan)
     return frame.assign(**{f"{name}_se": column.ravel() for name, column in zip(names, spread, strict=True)})

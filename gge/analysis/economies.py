@@ -4,7 +4,6 @@ import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
 from gge.analysis.calibration.fit import Fit
@@ -14,7 +13,7 @@ from gge.analysis.solve import point_of, warn_if_calibrated_otherwise
 from gge.errors import InputError, require_known
 from gge.model import Model, Named
 from gge.system import system_of
-from gge.table import Params, without_derivatives
+from gge.table import Params, rows_given
 
 Names = str | Iterable[str] | None
 
@@ -41,9 +40,8 @@ class Economies:
 
     def unchanged(self) -> np.ndarray:
         """[row, parameter]: where the counterfactual keeps the calibrated value, and so its derivatives."""
-        marked = jax.tree.map(lambda a: np.full(a.shape, np.nan), self.baseline)
-        marked = marked.replace(**without_derivatives(dict(self.changes)))
-        return np.isnan([marked.columns[name] for name in self.model.parameters]).T
+        changed = {name: rows_given(self.baseline, name, value) for name, value in self.changes.items()}
+        return ~np.array([changed.get(name, np.zeros(len(self.baseline), bool)) for name in self.model.parameters]).T
 
 
 def checked(economies: Economies) -> Economies:

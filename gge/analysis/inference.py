@@ -1,22 +1,23 @@
 """Sampling error: from the data's standard errors to those of parameters and counterfactuals."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gge.analysis.calibration.fit import MOST_FITS, Fit, input_values, refit
+from gge.analysis.calibration.fit import MOST_FITS, Fit, input_values, refit, unused_inputs
 from gge.analysis.calibration.run import calibrator_of, is_determined
-from gge.analysis.economies import Economies, Names, pick
+from gge.analysis.economies import Economies, Names
 from gge.analysis.messages import about_rows, rows_named
 from gge.analysis.sensitivity import long_frame, recalibrated_response, result_names, result_values
-from gge.analysis.solve import solve, solve_quietly
-from gge.errors import Failure, InputError, require_known, warn
+from gge.analysis.solve import JUMPED, solve, solve_quietly
+from gge.errors import Failure, InputError, listing, require_known, warn
 from gge.schema import SE_SUFFIX
 from gge.solver.status import status_names
+from gge.table import SomeRows
 
 METHODS = ("delta", "bootstrap")
 
@@ -34,7 +35,9 @@ def data_errors(fit: Fit) -> Errors:
     names = [name for name in inputs if name + SE_SUFFIX in fit.data]
     if not names:
         raise InputError(f"The data have no standard errors. Add columns such as {list(inputs)[-1]}{SE_SUFFIX}.")
-    size = np.array([fit.data.columns[name + SE_SUFFIX] for name in names]).T.reshape(-1, rows, len(names))
+    _note_errors_without_effect(fit, names)
+    columns = [np.where(fit._overridden.get(name, False), 0.0, fit.data.columns[name + SE_SUFFIX]) for name in names]
+    size = np.array(columns).T.reshape(-1, rows, len(names))
     informed = np.repeat(np.isfinite(size).any(axis=(1, 2)), rows)
     gaps = {
         f"no standard error for {name}, which is taken as exact": informed & np.isnan(size[..., i].ravel())
@@ -42,6 +45,26 @@ def data_errors(fit: Fit) -> Errors:
     }
     warn(*about_rows(fit.params.labels, gaps))
     return Errors(names, np.nan_to_num(size), informed)
+
+
+def _note_errors_without_effect(fit: Fit, names: Sequence[str]) -> None:
+    given = [name.removesuffix(SE_SUFFIX) for name in fit.data if name.endswith(SE_SUFFIX)]
+    unused = unused_inputs(fit)
+    if idle := [name + SE_SUFFIX for name in given if name in unused or name not in names]:
+        warn(f"{listing(idle)}: no effect, as the calibration does not take that number from the data.")
+    fixed = {
+        f"{k} is fixed, and so taken as exact: {k}{SE_SUFFIX} has no effect": on
+        for k, on in fit._overridden.items()
+        if k in names
+    }
+    warn(*about_rows(fit.params.labels, fixed))
+
+
+def left_out(count: int, draws: int) -> str:
+    return (
+        f"{count:,} of {draws:,} draws failed and are left out. Failures are not random, so the standard errors "
+        f"and intervals are biased, and probably too small."
+    )
 
 
 def check_request(method: str, draws: int, seed: int, rows: int) -> None:
@@ -62,11 +85,9 @@ def resampled(economies: Economies, errors: Errors, draws: int, seed: int) -> Ec
 def repeated(economies: Economies, fit: Fit) -> Economies:
     """The same counterfactual for a fit to several copies of the table."""
     copies = len(fit.params) // len(economies.labels)
+    kept = dict(zip(economies.model.parameters, np.tile(economies.unchanged().T, copies), strict=True))
     changes = {
-        name: value
-        if isinstance(value, Mapping) or np.ndim(value) == 0
-        else np.tile(economies.params.columns[name], copies)
-        for name, value in economies.changes.items()
+        name: SomeRows(~kept[name], np.tile(economies.params.columns[name], copies)) for name in economies.changes
     }
     return dataclasses.replace(economies, baseline=fit.params, fit=fit, changes=changes)
 
@@ -87,7 +108,7 @@ def standard_errors(economies: Economies, of: Names, method: str, draws: int, se
     check_request(method, draws, seed, len(labels))
     if not 0 < level < 1:
         raise InputError(f"The level is {level}. It must be in (0, 1), such as 0.95.")
-    of, errors = pick(of, result_names(economies), "outcome or calibrated parameter"), data_errors(fit)
+    of, errors = result_names(economies, of), data_errors(fit)
     equilibrium = solve(model, economies.params)
     estimate, extra = result_values(economies, equilibrium, of), {}
     if method == "delta":
@@ -97,11 +118,15 @@ def standard_errors(economies: Economies, of: Names, method: str, draws: int, se
         low, high = estimate - reach, estimate + reach
     else:
         drawn = resampled(economies, errors, draws, seed)
-        samples = result_values(drawn, solve_quietly(model, drawn.params)[0], of)
+        solved = solve_quietly(model, drawn.params)[0]
+        samples = result_values(drawn, solved, of)
+        for label, jumps in zip(labels, solved.jumped.reshape(draws, -1).sum(axis=0) * errors.informed, strict=True):
+            if jumps:
+                warn(f"{label}: in {jumps:,} of {draws:,} draws, {JUMPED}.")
         se, low, high, count = spread_of(samples.reshape(draws, *estimate.shape), level)
         extra["draws"] = (count * errors.informed[:, None]).ravel()
         for row in np.flatnonzero(errors.informed & (count.min(axis=1) < draws)):
-            warn(f"{labels[row]}: {draws - count[row].min():,} of {draws:,} draws failed and are left out.")
+            warn(f"{labels[row]}: {left_out(draws - count[row].min(), draws)}")
 
     determined = np.repeat(is_determined(fit._optimum), fit._problem.rows)
     status = status_names(np.where(fit.converged, equilibrium.status, fit.status))
@@ -127,8 +152,10 @@ def ags_matrix(economies: Economies) -> pd.DataFrame:
         )
     usable = (optimum.status == 0) & is_determined(optimum)
     _fail_undetermined(labels, np.repeat((optimum.status == 0) & ~usable, problem.rows))
-    inverse = np.linalg.pinv(np.where(usable[:, None, None], optimum.jacobian, 0.0))  # d theta/d miss
-    per_theta, per_moment = calibrator_of(problem).units((optimum.theta, optimum.u, fit._inputs))
+    jacobian = np.where(usable[:, None, None], optimum.jacobian, 0.0)
+    lengths = np.linalg.norm(jacobian, axis=1, keepdims=True) + 1e-300
+    inverse = np.linalg.pinv(jacobian / lengths, rcond=1e-300) / lengths.swapaxes(1, 2)  # d theta/d miss
+    per_theta, per_moment = calibrator_of(problem).units((optimum.theta, fit._inputs))
     matrix = np.einsum("grfp,gpm,gm->grfm", per_theta, inverse, per_moment)
     matrix = np.where(usable[:, None, None, None], matrix, np.nan).reshape(len(labels), len(problem.free), -1)
 

@@ -1,4 +1,4 @@
-"""Finding equilibria: a quick pass over all rows, a rescue for those that fail, and the verdict on each."""
+"""Finding every row's equilibrium: quick passes over all rows, and the careful search for those that they leave."""
 
 import functools
 from typing import Any
@@ -7,96 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gge.analysis.branch import Located, Origin, carefully, most_steps, needs_care, quick_search, walked
 from gge.batching import Batched, block_size
-from gge.model import Named
-from gge.solver.bounds import largest
-from gge.solver.continuation import follow
-from gge.solver.control import choose, only_if
+from gge.solver.bounds import largest, project
+from gge.solver.continuation import Course, Path, set_out
 from gge.solver.implicit import contained, implicit
-from gge.solver.search import TOLERANCE, Search, newton_search, robust_search
-from gge.solver.status import Status, first_that_applies
-from gge.system import Point, System, p_values
-from gge.table import Anchor, is_traced, put_rows, take_rows, without_derivatives
+from gge.solver.search import Search
+from gge.solver.status import Status
+from gge.system import Point, System
+from gge.table import Anchor, backend, is_traced, put_rows, take_rows, without_derivatives
 
-#: Identities follow from the conditions, so they inherit the tolerance, magnified.
-IDENTITY_TOLERANCE = 1e-7
-_QUICK_STEPS = 20
-_RESCUE_STEPS = 100
-
-
-def all_hold(checks: Named) -> jax.Array:
-    return functools.reduce(jnp.logical_and, map(jnp.all, checks.values()), jnp.asarray(True))
-
-
-def parameters_valid(system: System, p: Point) -> jax.Array:
-    in_range = {name: declared.allowed.contains(p[name]) for name, declared in system.parameters.items()}
-    return all_hold(in_range) & all_hold(system.model.check_parameters(p_values(p)))
-
-
-def identities_hold(system: System, u: jax.Array, p: Point) -> dict[str, jax.Array]:
-    gaps = system.at(system.model.identities, u, p)
-    return {f"the identity {name} must be zero": jnp.abs(gap) <= IDENTITY_TOLERANCE for name, gap in gaps.items()}
-
-
-def judged(system: System, found: Search, p: Point) -> Search:
-    """A root is an equilibrium only if it also passes the model's identities and requirements."""
-    x = system.unpack(found.x)
-    # A range that is closed at one end has its other, open end enforced by neither bound nor transform.
-    in_range = {name: u.allowed.contains(x[name]) for name, u in system.unknowns.items() if u.has_corner}
-    admissible = all_hold(system.at(system.model.check_solution, found.x, p)) & all_hold(in_range)
-    status = first_that_applies(
-        (~parameters_valid(system, p), Status.INVALID_PARAMETERS),
-        (found.status != Status.CONVERGED, found.status),
-        (~admissible, Status.INADMISSIBLE),
-        (~all_hold(identities_hold(system, found.x, p)), Status.IDENTITY_FAILED),
-        otherwise=Status.CONVERGED,
-    )
-    return found._replace(status=status)
-
-
-def quick_search(system: System, u0: jax.Array, p: Point, polish: bool = True) -> Search:
-    """Newton from `u0`. Invalid parameters stop at once, so that they do not hold up their block."""
-    u0 = jnp.where(parameters_valid(system, p), u0, jnp.nan)
-    found = newton_search(lambda u: system.residual(u, p), u0, system.bounds, TOLERANCE, _QUICK_STEPS, polish=polish)
-    return judged(system, found, p)
-
-
-def needs_rescue(status: Any) -> Any:
-    return (status != Status.CONVERGED) & (status != Status.INVALID_PARAMETERS)
-
-
-def _origin(system: System, anchor: Anchor, p: Point) -> tuple[jax.Array, Point]:
-    u = system.pack(anchor.unknowns)
-    return choose(jnp.isfinite(largest(u)), (u, anchor.parameters), (system.guess(p), p))
-
-
-def rescue(system: System, p: Point, anchor: Anchor, failed: Search) -> Search:
-    """Continuation from the anchor; else a careful search from the guess; else continuation from the defaults."""
-    defaults = jax.tree.map(jnp.asarray, system.defaults)
-
-    def attempt(state: tuple[jax.Array, Search]) -> tuple[jax.Array, Search]:
-        number, best = state
-        p0 = choose(number == 1, p, defaults)
-        u0, p0 = choose(number == 0, _origin(system, anchor, defaults), (system.guess(p0), p0))
-
-        def on_path(u: jax.Array, t: Any) -> jax.Array:
-            return system.residual(u, choose(t == 1, p, jax.tree.map(lambda a, b: a + t * (b - a), p0, p)))
-
-        start = robust_search(lambda u: system.residual(u, p0), u0, system.bounds, TOLERANCE, _RESCUE_STEPS)
-        found = judged(system, follow(on_path, start, system.bounds), p)
-        is_root = found.status != Status.STALLED
-        return number + 1, choose(is_root, found, best)._replace(steps=best.steps + found.steps)
-
-    def unfinished(state: tuple[jax.Array, Search]) -> jax.Array:
-        return (state[0] < 3) & needs_rescue(state[1].status)
-
-    # Running out of steps in the quick pass says nothing once all of this has been tried.
-    status = first_that_applies((failed.status == Status.MAX_STEPS, Status.STALLED), otherwise=failed.status)
-    return jax.lax.while_loop(unfinished, attempt, (jnp.int32(0), failed._replace(status=status)))[1]
+#: Paths are paused after so many steps, and the unfinished ones regrouped: in a block the slowest sets the time.
+_PAUSES = (5, 12, 40)
 
 
 def differentiable_root(system: System, u: jax.Array, p: Point) -> jax.Array:
-    return implicit(system.residual, u, p, system.bounds)
+    return implicit(system.residual, u, p, system.space)
 
 
 def outcomes_at(system: System, u: jax.Array, p: Point) -> dict[str, jax.Array]:
@@ -109,48 +35,74 @@ class Locator:
 
     def __init__(self, system: System) -> None:
         self.system, self.block = system, block_size(system.size)
-        self._quick = Batched(lambda row, _: self._quick_one(*row), self.block, "Solving")
-        self._rescue = Batched(lambda row, _: rescue(system, *row), min(self.block, 8), "Solving hard rows")
-        self._both = Batched(lambda row, _: self._both_one(*row), self.block, "Solving")
+        self._walk = Batched(lambda row, steps: walked(system, *row, steps), self.block, "Solving")
+        self._newton = Batched(lambda row, _: self._newton_one(*row), self.block, "Solving")
+        self._careful = Batched(lambda row, _: carefully(system, *row), min(self.block, 8), "Solving hard rows")
+        self._traced = Batched(lambda row, _: carefully(system, *row), self.block, "Solving")
+        self.guess = Batched(lambda p, _: system.guess(p), self.block, "Solving")
         self.report = Batched(lambda row, _: self._report_one(*row), self.block, "Reporting")
 
-    def _quick_one(self, p: Point, anchor: Anchor) -> Search:
-        return quick_search(self.system, _origin(self.system, anchor, p)[0], p)
+    def _newton_one(self, p: Point, u: jax.Array, skip: jax.Array) -> Search:
+        start = jnp.where(jnp.isfinite(largest(u)), project(u, self.system.bounds), self.system.guess(p))
+        return quick_search(self.system, jnp.where(skip, jnp.nan, start), p)
 
-    def _both_one(self, p: Point, anchor: Anchor) -> Search:
-        found = self._quick_one(p, anchor)
-        return only_if(needs_rescue(found.status), lambda s: rescue(self.system, p, anchor, s), found)
-
-    def _report_one(self, p: Point, u: jax.Array, ok: jax.Array) -> tuple[Any, Any, Any]:
+    def _report_one(self, p: Point, found: Search) -> tuple[Any, Any, Any]:
         """Outcomes, unknowns and cautions. Where there is no equilibrium: NaN, NaN and none."""
-        system = self.system
+        system, ok = self.system, found.status == Status.CONVERGED
 
         def results(p: Point) -> tuple[Any, Any]:
-            root = differentiable_root(system, u, p)
+            root = differentiable_root(system, found.x, p)
             return system.outcomes(root, p), system.unpack(root)
 
-        cautions = {text: ok & applies for text, applies in system.cautions(u, p).items()}
-        return *contained(ok, results, p), cautions
+        cautions = {text: ok & applies for text, applies in system.cautions(found.x, p).items()}
+        return *contained(ok & (found.sign != 0), results, p, keep_values=ok), cautions
 
-    def locate(self, p: Point, anchor: Anchor | None = None, *, quick: bool = False) -> Search:
-        """Every row's equilibrium. The rescue is compiled and run only if some row needs it."""
-        rows = without_derivatives((p, self._usable(anchor, p)))
-        if is_traced(rows):
-            return self._both(rows)
-        found = self._quick(rows)
-        if not quick and len(hard := np.flatnonzero(needs_rescue(found.status))):
-            put_rows(found, hard, self._rescue(take_rows((*rows, found), hard)))
-        return found
+    def newton(self, p: Point, u: np.ndarray) -> Search:
+        """From `u`, with no regard to branches."""
+        return self._newton((p, u, np.zeros(len(u), bool)))
 
-    def _usable(self, anchor: Anchor | None, p: Point) -> Anchor:
+    def locate(self, p: Point, anchor: Anchor | None = None, *, quick: bool = False) -> Located:
+        """Every row's equilibrium. Each pass is compiled and run only if some row needs it.
+
+        With `quick`, a row fails unless its branch, or Newton from the guess, leads straight to an equilibrium.
+        """
+        p, anchor = without_derivatives((p, anchor))
+        origin = self._origin(anchor, p)
+        if is_traced((p, origin)):
+            return self._traced((p, origin))
+        p, origin = jax.tree.map(np.array, (p, origin))
+        moved = np.any([origin.p[name] != p[name] for name in p if name not in self.system.idle] or False, axis=0)
+        u, count = origin.u.copy(), len(origin.u)
+        skip, jumped, steps = np.zeros(count, bool), np.zeros(count, bool), np.zeros(count, np.int32)
+        if len(rows := np.flatnonzero(moved & origin.calibrated)):
+            path = self._followed(*take_rows((origin.u, origin.p, p), rows))
+            u[rows], steps[rows] = path.at.z, path.steps
+            skip[rows], jumped[rows] = path.course != Course.ARRIVED, path.folds > 0
+        found = self._newton((p, u, skip))
+        found.status[skip & (found.status == Status.NOT_FINITE)] = Status.STALLED
+        located = Located(found._replace(steps=found.steps + steps), jumped & (found.status == Status.CONVERGED))
+        if not quick and len(hard := np.flatnonzero(needs_care(found.status))):
+            put_rows(located, hard, self._careful(take_rows((p, origin), hard)))
+        return located
+
+    def _followed(self, u: np.ndarray, start: Point, end: Point) -> Path:
+        path = jax.tree.map(np.array, set_out(u, xp=np))
+        for limit in (*_PAUSES, most_steps(self.system)):
+            if len(rows := np.flatnonzero(path.course == Course.UNDER_WAY)):
+                put_rows(path, rows, self._walk(take_rows((path, start, end), rows), limit))
+        return path
+
+    def _origin(self, anchor: Anchor | None, p: Point) -> Origin:
         """The anchor as far as it fits this model, which may differ from the calibrated one in options."""
-        known = anchor or Anchor({}, {})
+        known, xp = anchor or Anchor({}, {}), backend((anchor, p))
         count = len(next(iter(p.values())))
-        unknowns = {}
-        for name, shape in self.system.shapes.items():
-            fits = name in known.unknowns and known.unknowns[name].shape == (count, *shape)
-            unknowns[name] = known.unknowns[name] if fits else np.full((count, *shape), np.nan)
-        return Anchor({name: known.parameters.get(name, p[name]) for name in p}, unknowns)
+        start = {name: known.parameters.get(name, p[name]) for name in p}
+        calibrated = ~xp.isnan(sum(start.values())) & (anchor is not None)
+        shapes = {name: (count, *shape) for name, shape in self.system.shapes.items()}
+        fits = all(name in known.unknowns and known.unknowns[name].shape == shape for name, shape in shapes.items())
+        u = self.system.pack_rows(known.unknowns) if fits else np.full((count, self.system.size), np.nan)
+        start = {name: xp.where(calibrated, start[name], p[name]) for name in p}
+        return Origin(start, xp.where(calibrated[:, None], u, np.nan), calibrated)
 
 
 locator_of = functools.lru_cache(maxsize=256)(Locator)

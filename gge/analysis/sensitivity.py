@@ -13,6 +13,7 @@ from gge.analysis.calibration.fit import calibrated_names, input_values, paramet
 from gge.analysis.economies import Economies, Names, pick
 from gge.analysis.locate import outcomes_at
 from gge.analysis.messages import about_rows
+from gge.analysis.requirements import with_spread
 from gge.analysis.solve import Equilibrium, point_of, solve
 from gge.batching import Batched, block_size
 from gge.errors import Failure, InputError, warn
@@ -27,7 +28,7 @@ def _slopes_of(system: System) -> Batched:
 
         def outcomes(vector: jax.Array) -> jax.Array:
             found = outcomes_at(system, system.pack(x), dict(zip(system.parameters, vector, strict=True)))
-            return jnp.stack([found[name] for name in system.outcome_names])
+            return jnp.stack([found.get(name, 0.0) for name in system.result_names])
 
         return jnp.where(ok, jax.jacfwd(outcomes)(jnp.stack([p[name] for name in system.parameters])), jnp.nan)
 
@@ -37,9 +38,23 @@ def _slopes_of(system: System) -> Batched:
 def outcome_slopes(equilibrium: Equilibrium, of: Sequence[str], wrt: Sequence[str] | None = None) -> Array:
     """d outcome/d parameter as [row, outcome, parameter], by default for all of the model's parameters."""
     system = system_of(equilibrium.model)
-    rows = (point_of(system, equilibrium.params), equilibrium.unknowns, equilibrium.converged)
-    slopes = _slopes_of(system)(rows)[:, np.array([system.outcome_names.index(name) for name in of], int)]
+    rows = (point_of(system, equilibrium.params), equilibrium.unknowns, equilibrium.converged & ~equilibrium._singular)
+    slopes = _slopes_of(system)(rows)[:, np.array([system.result_names.index(name) for name in of], int)]
     return slopes if wrt is None else slopes[..., [list(system.parameters).index(name) for name in wrt]]
+
+
+@functools.lru_cache(maxsize=256)
+def _spreads_of(system: System) -> Batched:
+    return Batched(
+        lambda row, _: with_spread(system.outcomes, system, *row, 1e-9)[1], block_size(system.size), "Checking"
+    )
+
+
+def resolution(equilibrium: Equilibrium, of: Sequence[str]) -> np.ndarray:
+    """[row, outcome]: the change that the solver's tolerance or rounding alone could make, in the outcome's units."""
+    system = system_of(equilibrium.model)
+    spreads = _spreads_of(system)((system.pack_rows(equilibrium.unknowns), point_of(system, equilibrium.params)))
+    return np.array([spreads.get(name, np.zeros(len(equilibrium.status))) for name in of]).T
 
 
 class Response(NamedTuple):
@@ -51,7 +66,7 @@ class Response(NamedTuple):
 
 def result_values(economies: Economies, equilibrium: Equilibrium, of: Sequence[str]) -> np.ndarray:
     """Outcomes of the counterfactual, and parameters as calibrated."""
-    known = economies.baseline.columns | equilibrium.outcomes
+    known = economies.baseline.columns | equilibrium._results
     return np.array([np.asarray(known[name]) for name in of]).T
 
 
@@ -63,18 +78,20 @@ def recalibrated_response(
     everything = parameter_slopes(fit, wrt)
     through = everything[:, :, [list(fit.model.parameters).index(name) for name in names]]
     slopes = {name: through[:, :, i] for i, name in enumerate(names)}
-    if outcomes := [name for name in of if name in equilibrium.outcomes]:
+    if outcomes := [name for name in of if name in equilibrium._results]:
         direct = outcome_slopes(equilibrium, outcomes) * economies.unchanged()[:, None]
         chained = np.einsum("grop,grpsi->ogrsi", direct.reshape(*through.shape[:2], *direct.shape[1:]), through)
         slopes |= zip(outcomes, chained, strict=True)
     return Response(result_values(economies, equilibrium, of), np.stack([slopes[name] for name in of], axis=2))
 
 
-def result_names(economies: Economies) -> list[str]:
-    """Calibrated parameters, then outcomes."""
+def result_names(economies: Economies, names: Names) -> list[str]:
+    """Those asked for, checked; by default the calibrated parameters, then the outcomes."""
     calibrated = calibrated_names(economies.require_fit("Recalibrating"))
     known = [name for name in calibrated if name in economies.model.parameters]
-    return list(dict.fromkeys([*known, *system_of(economies.model).outcome_names]))
+    system = system_of(economies.model)
+    default = list(dict.fromkeys([*known, *system.outcome_names]))
+    return pick(names, [*known, *system.result_names], "outcome or calibrated parameter", default)
 
 
 def input_names(economies: Economies, names: Names) -> list[str]:
@@ -92,7 +109,7 @@ def input_names(economies: Economies, names: Names) -> list[str]:
 def sensitivity(economies: Economies, of: Names, wrt: Names, recalibrate: bool) -> pd.DataFrame:
     model, system, labels = economies.model, system_of(economies.model), economies.labels
     if recalibrate:
-        of, wrt = (pick(of, result_names(economies), "outcome or calibrated parameter"), input_names(economies, wrt))
+        of, wrt = result_names(economies, of), input_names(economies, wrt)
         equilibrium = solve(model, economies.params)
         values, slopes = recalibrated_response(economies, equilibrium, of, wrt)
         inputs = input_values(economies.require_fit("Recalibrating"))
@@ -106,7 +123,7 @@ def sensitivity(economies: Economies, of: Names, wrt: Names, recalibrate: bool) 
             wrt = [*wrt, *(f"{name}@{label}" for label in labels for name in wrt)]
     else:
         active = [name for name in system.parameters if name not in system.idle]
-        of = pick(of, system.outcome_names, "outcome (calibrated parameters need --recalibrate)")
+        of = pick(of, system.result_names, "outcome (calibrated parameters need --recalibrate)", system.outcome_names)
         wrt = pick(wrt, list(system.parameters), "parameter (data need --recalibrate)", active)
         equilibrium = solve(model, economies.params)
         derivative = outcome_slopes(equilibrium, of, wrt)
@@ -117,7 +134,11 @@ def sensitivity(economies: Economies, of: Names, wrt: Names, recalibrate: bool) 
     text = "some derivatives do not exist, because the equilibrium or the calibration is not locally unique"
     warn(*map(Failure, about_rows(labels, {text: undefined})))
     frame = long_frame({model.label: labels, "of": of, "wrt": wrt})
-    nonzero = np.where(np.abs(values) > 1e-13, values, np.nan)  # a zero has no elasticity
+    # A zero has no elasticity, nor has what is only rounding error beside the outcome's own response.
+    noise = (
+        np.minimum(1e-13, 1e3 * resolution(equilibrium, of)) if np.any((values != 0) & (abs(values) <= 1e-13)) else 0
+    )
+    nonzero = np.where(np.abs(values) > noise, values, np.nan)
     return frame.assign(derivative=derivative.ravel() + 0.0, elasticity=(scaled / nonzero[..., None]).ravel() + 0.0)
 
 

@@ -10,17 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from gge.analysis.locate import identities_hold, locator_of
+from gge.analysis.locate import locator_of
 from gge.analysis.messages import about_failures, about_rows
+from gge.analysis.requirements import identities_hold
+from gge.analysis.uniqueness import not_unique
 from gge.batching import Batched, block_size
 from gge.display import ShownAsFrame
-from gge.errors import InputError, listing, warn
+from gge.errors import InputError, listing, require_known, warn
 from gge.model import Model, Named, calibrate_alike
 from gge.schema import broken_parameter_rules
 from gge.solver.precision import require_float64
 from gge.solver.status import Status, status_names
 from gge.system import Point, System, system_of
 from gge.table import Anchor, Array, Params, backend, is_traced, take_rows, without_derivatives
+
+JUMPED = (
+    "the calibrated equilibrium ends on the way to these parameters, at a fold or where it cannot be followed, so "
+    "this is another one (`jumped`). `gge equilibria --vary` traces the branches"
+)
 
 
 @jax.tree_util.register_dataclass
@@ -35,19 +42,31 @@ class Equilibrium(ShownAsFrame):
     residual_norm: Array
     params: Params
     model: Model = field(metadata={"static": True})
+    #: The equilibrium that was followed from the calibrated one ended on the way, and this is another.
+    jumped: Array = False
+    _singular: Array = False
 
     @property
     def converged(self) -> Array:
         return self.status == Status.CONVERGED
 
+    @property
+    def _results(self) -> dict[str, Array]:
+        """The outcomes, and what can be named like one."""
+        return {"jumped": np.where(self.converged, self.jumped, np.nan)} | self.outcomes
+
     def matrix(self, names: Sequence[str]) -> np.ndarray:
         """These outcomes as an array of rows by names."""
-        return np.array([np.asarray(self.outcomes[name]) for name in names]).reshape(len(names), len(self.status)).T
+        results = self._results
+        return np.array([np.asarray(results[name]) for name in names]).reshape(len(names), len(self.status)).T
 
-    def to_frame(self) -> pd.DataFrame:
-        outcomes = {name: np.asarray(self.outcomes[name]) for name in system_of(self.model).outcome_names}
-        labels = {self.model.label: self.params.labels, "status": status_names(self.status)}
-        return pd.DataFrame(labels | outcomes)
+    def to_frame(self, of: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """The outcomes `of`, by default all; `jumped` can be named too."""
+        system = system_of(self.model)
+        names = [of] if isinstance(of, str) else of or system.outcome_names
+        require_known(names, system.result_names, "outcome")
+        results = {name: np.asarray(self.outcomes.get(name, self.jumped)) for name in names}
+        return pd.DataFrame({self.model.label: self.params.labels, "status": status_names(self.status)} | results)
 
     def _heading(self) -> str:
         return f"Equilibrium of {self.model!r}: {np.sum(self.converged):,} of {len(self.status):,} converged"
@@ -75,12 +94,14 @@ def warn_if_calibrated_otherwise(model: Model, params: Params) -> None:
 
 
 def solve_quietly(model: Model, params: Params, *, quick: bool = False) -> tuple[Equilibrium, dict[str, Array]]:
-    """The equilibrium and the model's cautions, for callers that word their own warnings."""
+    """The equilibrium, and {caution: rows}, for callers that word their own warnings."""
     require_float64()
     system = system_of(model)
     locator, p = locator_of(system), point_of(system, params)
-    found = locator.locate(p, params.anchor, quick=quick)
-    outcomes, unknowns, cautions = locator.report((p, found.x, found.status == Status.CONVERGED))
+    found, jumped = locator.locate(p, params.anchor, quick=quick)
+    outcomes, unknowns, cautions = locator.report((p, found))
+    if not is_traced(found):
+        cautions |= {JUMPED: jumped} | not_unique(system, found, without_derivatives(p))
     status = found.status
     if params.anchor is not None:  # NaN since calibration, as opposed to NaN put in by the user
         before = without_derivatives(list(params.anchor.parameters.values()))
@@ -88,7 +109,8 @@ def solve_quietly(model: Model, params: Params, *, quick: bool = False) -> tuple
         lost = xp.any(xp.isnan(xp.asarray(before)), axis=0) & (status == Status.INVALID_PARAMETERS)
         status = xp.where(lost, Status.NOT_CALIBRATED, status)
     outcomes = {name: jnp.asarray(outcomes[name]) for name in system.outcome_names}
-    return Equilibrium(outcomes, unknowns, status, found.steps, found.norm, params, model), cautions
+    singular = (status == Status.CONVERGED) & (found.sign == 0)
+    return Equilibrium(outcomes, unknowns, status, found.steps, found.norm, params, model, jumped, singular), cautions
 
 
 def anchored(equilibrium: Equilibrium) -> Params:
@@ -132,7 +154,8 @@ def idle_changes(system: System, params: Params) -> dict[str, Any]:
 @functools.lru_cache(maxsize=256)
 def _solution_checker(system: System) -> Batched:
     def broken(row: tuple[jax.Array, Point], _: Any) -> dict[str, jax.Array]:
-        holds = identities_hold(system, *row) | dict(system.at(system.model.check_solution, *row))
+        holds = {f"the identity {name} must be zero": ok for name, ok in identities_hold(system, *row).items()}
+        holds |= system.requirements(*row)
         return {text: ~jnp.all(ok) for text, ok in holds.items()}
 
     return Batched(broken, block_size(system.size), "Checking")
@@ -140,4 +163,4 @@ def _solution_checker(system: System) -> Batched:
 
 def _broken_solution_rules(system: System, params: Params) -> dict[str, np.ndarray]:
     p = point_of(system, params)
-    return _solution_checker(system)((locator_of(system).locate(p, params.anchor).x, p))
+    return _solution_checker(system)((locator_of(system).locate(p, params.anchor).search.x, p))

@@ -2,7 +2,10 @@
 
 The search walks away from the present value in both directions until the outcome crosses the level. That
 finds the nearest solution, passes over flat stretches such as corners, and can say how far the outcome got.
+The answer is always an equilibrium that `solve` gives at that value.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,7 +15,6 @@ from gge.analysis.economies import Economies
 from gge.analysis.messages import about_failures, about_rows
 from gge.analysis.solve import Equilibrium, anchored, solve, solve_quietly
 from gge.errors import InputError, require_known, warn
-from gge.model import Model
 from gge.solver.status import Status, status_names
 from gge.system import system_of
 from gge.table import Params, Table, put_rows, take_rows
@@ -26,88 +28,119 @@ _MOST_RANGES_SHOWN = 8
 
 
 class _Walk:
-    """Two walkers for each economy: one down, one up."""
+    """Two walkers for each economy: one down, one up.
 
-    def __init__(self, model: Model, start: Equilibrium, instrument: str, outcome: str, level: np.ndarray) -> None:
-        self.model, self.instrument, self.outcome = model, instrument, outcome
-        self.allowed = model.parameters[instrument].allowed
-        self.bounded = np.isfinite([self.allowed.low, self.allowed.high]).any()
-        self.count = len(level)
+    With `stepwise` each equilibrium is followed from the last, which is quick, and a fold is a wall. Without, each is
+    found from the calibrated one as `solve` would, beyond folds too.
+    """
+
+    def __init__(self, start: Equilibrium, instrument: str, outcome: str, level: np.ndarray, stepwise: bool) -> None:
+        self.model, self.instrument, self.outcome, self.stepwise = start.model, instrument, outcome, stepwise
+        declared = start.model.parameters[instrument]
+        self.allowed, self.count = declared.allowed, len(level)
         self.economy = np.tile(np.arange(self.count), 2)
-        self.params, self.level = anchored(start).take(self.economy), level[self.economy]
-        self.u = np.array(self.allowed.to_real(self.params.columns[instrument]))
-        self.u = np.clip(self.u, -_EDGE, _EDGE) if self.bounded else self.u
-        self.miss = np.asarray(start.outcomes[outcome])[self.economy] - self.level
-        self.lowest, self.highest = self.miss + self.level, self.miss + self.level  # outcomes seen
-        self.beyond = np.where(self.met(self.miss), self.u, np.nan)  # a point past the level
-
-    def met(self, miss: np.ndarray, lanes: slice | np.ndarray = slice(None)) -> np.ndarray:
-        return np.abs(miss) <= _TOLERANCE * np.maximum(np.abs(self.level[lanes]), 1e-3)
+        self.params = (anchored(start) if stepwise else start.params).take(self.economy)
+        self.u = np.array(self.allowed.to_real(np.asarray(self.params.columns[instrument])))
+        # A logit has a middle. A log has none but where it starts, since its unit is arbitrary.
+        is_log = self.allowed.has_end and np.isinf(self.allowed.high - self.allowed.low)
+        self.middle = np.where(np.isfinite(self.u) & is_log, self.u, 0.0)
+        self.u = np.clip(self.u, self.middle - _EDGE, self.middle + _EDGE) if self.allowed.has_end else self.u
+        self.unit = abs(float(declared.value)) or 1.0
+        self.level, now = level[self.economy], start.matrix([outcome])[self.economy, 0]
+        self.miss, self.lowest, self.highest = now - self.level, now.copy(), now.copy()  # outcomes seen
+        self.tolerance = _TOLERANCE * np.fmax(np.abs(self.level), 1e-3 * np.abs(now))
+        self.beyond = np.where(np.abs(self.miss) <= self.tolerance, self.u, np.nan)  # a point past the level
+        self.walled = np.zeros(2 * self.count, bool)
 
     def at(self, u: np.ndarray, lanes: np.ndarray) -> tuple[Params, np.ndarray]:
         moved = self.params.take(lanes).replace(**{self.instrument: np.asarray(self.allowed.from_real(u))})
-        equilibrium = solve_quietly(self.model, moved, quick=True)[0]
-        return anchored(equilibrium), np.asarray(equilibrium.outcomes[self.outcome]) - self.level[lanes]
+        equilibrium = solve_quietly(self.model, moved, quick=self.stepwise)[0]
+        miss = equilibrium.matrix([self.outcome])[:, 0] - self.level[lanes]
+        if not self.stepwise:
+            return moved, miss
+        self.walled[lanes] |= equilibrium.jumped | (equilibrium.status == Status.STALLED)
+        return anchored(equilibrium), np.where(equilibrium.jumped, np.nan, miss)
 
-    def run(self) -> None:
+    def _bracket(self) -> None:
         direction, stride = np.repeat([-1.0, 1.0], self.count), np.full(2 * self.count, _FIRST_STRIDE)
         for _ in range(_MOST_STRIDES):
             crossed = np.tile(np.isfinite(self.beyond).reshape(2, -1).any(axis=0), 2)
-            inside = direction * self.u < (_EDGE if self.bounded else 1e12)
+            inside = direction * (self.u - self.middle) < (_EDGE if self.allowed.has_end else 1e15 * self.unit)
             lanes = np.flatnonzero(~crossed & inside & np.isfinite(self.miss) & (stride > _SHORTEST_STRIDE))
             if not len(lanes):
                 return
-            size = 1.0 if self.bounded else np.maximum(np.abs(self.u[lanes]), 1.0)
+            size = 1.0 if self.allowed.has_end else np.maximum(np.abs(self.u[lanes]), self.unit)
             u = self.u[lanes] + direction[lanes] * stride[lanes] * size
             params, miss = self.at(u, lanes)
             self.lowest[lanes] = np.fmin(self.lowest[lanes], miss + self.level[lanes])
             self.highest[lanes] = np.fmax(self.highest[lanes], miss + self.level[lanes])
-            crossing = (miss * self.miss[lanes] < 0) | self.met(miss, lanes)
+            crossing = (miss * self.miss[lanes] < 0) | (np.abs(miss) <= self.tolerance[lanes])
             self.beyond[lanes[crossing]] = u[crossing]
             on = np.isfinite(miss) & ~crossing
             self.u[lanes[on]], self.miss[lanes[on]] = u[on], miss[on]
             put_rows(self.params, lanes[on], take_rows(params, on))
             stride[lanes] = np.where(on, np.minimum(1.5 * stride[lanes], _LONGEST_STRIDE), stride[lanes] / 4)
 
+    def run(self) -> np.ndarray:
+        """For each economy, the instrument's value at the crossing; NaN where there is none."""
+        from scipy.optimize import elementwise
 
-def target(economies: Economies, instrument: str, outcome: str, level: float | np.ndarray) -> pd.DataFrame:
-    from scipy.optimize import elementwise
+        self._bracket()
+        lanes = np.isfinite(self.beyond).reshape(2, -1).argmax(axis=0) * self.count + np.arange(self.count)
+        u = self.beyond[lanes]
+        if len(found := np.flatnonzero(np.isfinite(u))):
+            root = elementwise.find_root(
+                lambda u, lane: self.at(u, lane.astype(int))[1],
+                tuple(np.sort([self.u[lanes[found]], u[found]], axis=0)),
+                args=(lanes[found],),
+                tolerances={"xatol": 1e-13 * (1.0 if self.allowed.has_end else self.unit), "xrtol": 1e-14},
+            )
+            u[found] = np.where(np.isfinite(root.x), root.x, u[found])
+        return np.asarray(self.allowed.from_real(u))
 
+
+def target(
+    economies: Economies, instrument: str, outcome: str, level: float | np.ndarray, of: Sequence[str]
+) -> pd.DataFrame:
     model, system, labels = economies.model, system_of(economies.model), economies.labels
     require_known([instrument], system.parameters, "parameter")
-    require_known([outcome], system.outcome_names, "outcome")
+    require_known([outcome], system.result_names, "outcome")
     if instrument in system.idle:
         raise InputError(f"{instrument} has no effect in {model!r}. Choose another instrument or other options.")
     levels = Table({"level": np.nan}, labels, model.label).replace(level=level).columns["level"]
     if not np.isfinite(levels).all():
         raise InputError("The level must be a finite number for every economy.")
     start = solve(model, economies.params)
-    with progress.task("Searching"):
-        walk = _Walk(model, start, instrument, outcome, levels)
-        walk.run()
-        lanes = np.isfinite(walk.beyond).reshape(2, -1).argmax(axis=0) * len(labels) + np.arange(len(labels))
-        u = walk.beyond[lanes]
-        if len(found := np.flatnonzero(np.isfinite(u))):
-            ends = np.sort([walk.u[lanes[found]], u[found]], axis=0)
-            root = elementwise.find_root(
-                lambda u, lane: walk.at(u, lane.astype(int))[1],
-                tuple(ends),
-                args=(lanes[found],),
-                tolerances={"xatol": 1e-13, "xrtol": 1e-13},
-            )
-            u[found] = np.where(np.isfinite(root.x), root.x, u[found])
 
-    params, miss = walk.at(u, lanes)
-    reached = walk.met(miss, lanes)  # false also where the outcome jumps over the level
+    def solved(value: np.ndarray) -> tuple[Equilibrium, dict[str, np.ndarray]]:
+        return solve_quietly(model, economies.params.replace(**{instrument: value}))
+
+    def meets(value: np.ndarray) -> np.ndarray:
+        """False also where the outcome jumps over the level."""
+        return np.abs(solved(value)[0].matrix([outcome])[:, 0] - levels) <= walk.tolerance[: len(labels)]
+
+    with progress.task("Searching"):
+        walk = _Walk(start, instrument, outcome, levels, stepwise=True)
+        value = walk.run()
+        seen = np.array([walk.lowest.reshape(2, -1).min(axis=0), walk.highest.reshape(2, -1).max(axis=0)])
+        again = ~meets(value) & (np.isfinite(value) | walk.walled.reshape(2, -1).any(axis=0))
+        if len(rows := np.flatnonzero(again & start.converged)):
+            some = solve_quietly(model, economies.params.take(rows))[0]
+            slow = _Walk(some, instrument, outcome, levels[rows], stepwise=False)
+            value = value.copy()
+            value[rows] = slow.run()
+            seen[:, rows] = slow.lowest.reshape(2, -1).min(axis=0), slow.highest.reshape(2, -1).max(axis=0)
+
+    reached = meets(value)
     status = np.where(start.converged, np.where(reached, Status.CONVERGED, Status.UNREACHABLE), start.status)
     warn(*about_failures(labels, np.where(start.converged, status, 0)))
     for row in np.flatnonzero(status == Status.UNREACHABLE)[:_MOST_RANGES_SHOWN]:
-        low, high = walk.lowest[walk.economy == row].min(), walk.highest[walk.economy == row].max()
+        low, high = seen[:, row]
         warn(f"{labels[row]}: over the values of {instrument} tried, {outcome} ran from {low:.4g} to {high:.4g}.")
-    value = np.where(reached, params.columns[instrument], np.nan)
-    end, cautions = solve_quietly(model, params.replace(**{instrument: value}))
+    value = np.where(reached, value, np.nan)
+    end, cautions = solved(value)
     warn(*about_rows(labels, cautions))
-    frame = end.to_frame().drop(columns=instrument, errors="ignore").assign(status=status_names(status))
+    frame = end.to_frame(of).drop(columns=instrument, errors="ignore").assign(status=status_names(status))
     frame.insert(2, instrument, value)
     frame.insert(3, f"{instrument}_before", np.asarray(start.params.columns[instrument]))
     return frame

@@ -15,10 +15,10 @@ from gge.analysis.solve import Equilibrium, point_of, solve, solve_quietly
 from gge.batching import Batched
 from gge.display import ShownAsFrame
 from gge.errors import InputError, require_known, warn
-from gge.model import Model, Named
+from gge.model import Model, Named, related
 from gge.solver.implicit import contained
 from gge.solver.status import Status, status_names
-from gge.system import Point, as_floats, p_values, system_of, x_values
+from gge.system import Point, System, as_floats, p_values, system_of, x_values
 from gge.table import Array, Params, backend, is_traced
 
 MOST_PERIODS = 10_000
@@ -49,22 +49,23 @@ class Transition(ShownAsFrame):
 
 
 @functools.lru_cache(maxsize=64)
-def _handing_on(model: Model) -> Batched:
+def _handing_on(system: System) -> Batched:
     def states(args: tuple[Point, Point]) -> Point:
-        return as_floats(model.next_states(x_values(args[0]), p_values(args[1])))
+        return as_floats(system.model.next_states(x_values(args[0]), p_values(args[1])))
 
     return Batched(lambda row, _: contained(row[0], states, row[1:]), 128, "Solving")
 
 
 def _next_states(equilibrium: Equilibrium) -> Point:
     p = point_of(system_of(equilibrium.model), equilibrium.params)
-    return _handing_on(equilibrium.model)((equilibrium.converged, equilibrium.unknowns, p))
+    return _handing_on(system_of(equilibrium.model))((equilibrium.converged, equilibrium.unknowns, p))
 
 
 def transition(economies: Economies, initial: Named, periods: int) -> Transition:
     model, period, labels = economies.model, economies.model.period, economies.labels
     if period is None:
         raise InputError(f"{model.name} is static, so it has no transition. Use solve.")
+    period = related(model, period)
     if not 1 <= periods <= MOST_PERIODS:
         raise InputError(f"The number of periods is {periods}. It must be in [1, {MOST_PERIODS:,}].")
     before = solve(model, economies.baseline)

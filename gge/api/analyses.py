@@ -15,9 +15,10 @@ from gge.analysis import (
     target as targeting,
     transition as transitions,
 )
-from gge.analysis.economies import Names
-from gge.api.fitting import Given, economies_from, note_bundled_errors
+from gge.analysis.economies import Names, pick
+from gge.api.fitting import Given, draws_and_seed, economies_from, note_bundled_errors
 from gge.model import Model, Named
+from gge.system import system_of
 
 
 def sensitivity(
@@ -43,19 +44,19 @@ def standard_errors(
     *,
     of: Names = None,
     se: str = "delta",
-    draws: int = 1000,
-    seed: int = 0,
+    draws: int | None = None,
+    seed: int | None = None,
     level: float = 0.95,
     set: Named | None = None,
     **calibration: Any,
 ) -> pd.DataFrame:
     """Standard errors and intervals of calibrated parameters and outcomes, from the data's `NAME_se` columns.
 
-    `se` is "delta" or "bootstrap"; the latter recalibrates to `draws` redrawn tables.
+    `se` is "delta" or "bootstrap"; the latter recalibrates to `draws` redrawn tables (1,000 by default).
     """
     economies = economies_from(model, data, set, calibration)
     note_bundled_errors(economies)
-    return inference.standard_errors(economies, of, se, draws, seed, level)
+    return inference.standard_errors(economies, of, se, *draws_and_seed(se, draws, seed), level)
 
 
 def ags_matrix(model: Model, data: Given = None, **calibration: Any) -> pd.DataFrame:
@@ -75,8 +76,8 @@ def decompose(
     experiments: Names = None,
     factors: decomposing.Factors | None = None,
     se: str | None = None,
-    draws: int = 1000,
-    seed: int = 0,
+    draws: int | None = None,
+    seed: int | None = None,
     set: Named | None = None,
     **calibration: Any,
 ) -> pd.DataFrame:
@@ -90,7 +91,7 @@ def decompose(
     if se is not None:
         note_bundled_errors(economies)
     plan = decomposing.plan_for(economies, base, factors, experiments, shapley)
-    return decomposing.decompose(economies, plan, of, shapley, se, draws, seed)
+    return decomposing.decompose(economies, plan, of, shapley, se, *draws_and_seed(se, draws, seed))
 
 
 def target(
@@ -100,11 +101,14 @@ def target(
     instrument: str,
     outcome: str,
     level: Any,
+    of: Names = None,
     set: Named | None = None,
     **calibration: Any,
 ) -> pd.DataFrame:
     """The value of the parameter `instrument` that brings `outcome` to `level`, and the equilibrium there."""
-    return targeting.target(economies_from(model, data, set, calibration), instrument, outcome, level)
+    system = system_of(model)
+    of = pick(of, system.result_names, "outcome", system.outcome_names)
+    return targeting.target(economies_from(model, data, set, calibration), instrument, outcome, level, of)
 
 
 def transition(

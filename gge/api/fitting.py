@@ -8,13 +8,14 @@ import numpy as np
 from gge.analysis import solve as solving
 from gge.analysis.calibration.fit import Fit, fit_model
 from gge.analysis.calibration.request import chosen_setup
+from gge.analysis.calibration.unheeded import without_effect
 from gge.analysis.economies import Economies, checked
 from gge.analysis.solve import Equilibrium
 from gge.declarations import Setup
 from gge.errors import InputError, listing, warn
 from gge.io import read_data
 from gge.io.sources import Source
-from gge.model import Model, Named, calibrate_alike
+from gge.model import Model, Named, calibrate_alike, fitted_variant
 from gge.schema import SE_SUFFIX, needed_parameters
 from gge.system import system_of
 from gge.table import Params, Table
@@ -56,7 +57,7 @@ def calibrate(
     method: Any = "gauss-newton",
     start: Named | None = None,
     starts: int = 1,
-    seed: int = 0,
+    seed: int | None = None,
     max_steps: int | None = None,
     tol: float | None = None,
 ) -> Fit:
@@ -76,9 +77,11 @@ def calibrate(
     if chosen.pool and _labels(only):
         warn(f"{listing(chosen.pool)}: shared by the selected rows alone, so not as in a fit to the whole table.")
     fit = fit_model(
-        model, table, chosen, start=start, method=method, starts=starts, seed=seed, max_steps=max_steps, tol=tol
+        model, table, chosen, start=start, method=method, starts=starts, seed=seed or 0, max_steps=max_steps, tol=tol
     )
-    warn(*fit.messages)
+    asked = {"fix": fix, "weights": weights, "loss": loss, "errors": errors, "start": start, "pool": pool}
+    asked |= {"seed": seed, "max_steps": max_steps, "starts": starts if starts != 1 else None}
+    warn(*without_effect(fit, chosen, method, {name: v for name, v in asked.items() if v is not None}), *fit.messages)
     return fit
 
 
@@ -114,8 +117,16 @@ def economies_from(model: Model, given: Given, changes: Named | None, calibratio
     if isinstance(given, Fit):
         if not calibrate_alike(given.model, model):
             raise InputError(f"The fit is of {given.model!r}, not {model!r}. Calibrate with the same options.")
+        if given._problem.system is not system_of(fitted_variant(given.model)):
+            raise InputError(f"The code of {model.name} changed after this fit was made. Calibrate again.")
         return checked(Economies(model, given.params, given, changes or {}))
     return checked(Economies(model, only_rows(given, calibration.get("only")), None, changes or {}))
+
+
+def draws_and_seed(se: str | None, draws: int | None, seed: int | None) -> tuple[int, int]:
+    if se != "bootstrap" and (given := [k for k, v in (("draws", draws), ("seed", seed)) if v is not None]):
+        warn(f"{listing(given)}: no effect without --se bootstrap.")
+    return 1000 if draws is None else draws, seed or 0
 
 
 def note_bundled_errors(economies: Economies) -> None:

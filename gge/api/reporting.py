@@ -12,7 +12,7 @@ from gge.errors import InputError, collected, require_known, warn
 from gge.io.sources import Source
 from gge.loading import BUILT_IN
 from gge.model import Model, Named, summary_of
-from gge.report.exhibits import Exhibit
+from gge.report.exhibits import FIGURE_KINDS, Exhibit
 from gge.report.overview import overview
 from gge.table import Table
 
@@ -93,7 +93,7 @@ def plot_sweep(
     from gge.report import figures, sweep_plot
 
     if out is not None:
-        require_known([Path(out).suffix.lower()], (".pdf", ".png", ".svg"), "kind of figure")
+        require_known([Path(out).suffix.lower()], FIGURE_KINDS, "kind of figure")
     if isinstance(sweep, str | os.PathLike):
         rows, varied = sweep_plot.stored_rows(Path(sweep).expanduser(), of)
     elif sweep.folder is not None:

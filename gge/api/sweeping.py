@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gge import progress as showing
-from gge.analysis.calibration.fit import Fit
+from gge.analysis.calibration.fit import Fit, unused_inputs
 from gge.analysis.calibration.request import chosen_setup, names_of
 from gge.analysis.economies import Names, pick
 from gge.analysis.messages import about_rows
@@ -27,7 +27,7 @@ from gge.sweeps.cluster import connected
 from gge.sweeps.design import Design, Points, grid_design, sobol_design
 from gge.sweeps.devices import local_devices, offer_all_cores
 from gge.sweeps.job import Job
-from gge.system import system_of
+from gge.system import forget_system, system_of
 from gge.table import Table
 
 
@@ -62,6 +62,7 @@ def _job(
     on_disk: bool = False,
 ) -> Job:
     """Checks all that it can before anything is computed."""
+    forget_system(model)  # what is stored must be of the code as it is now
     system, fields = system_of(model), _variable(model, recalibrate)
     require_known(design.names, fields, "parameter" if recalibrate else "parameter (data need --recalibrate)")
     for name, ends in zip(design.names, design.box.T, strict=True):
@@ -88,8 +89,10 @@ def _job(
     economies = economies_from(model, data, changes, calibration)
     warn(*about_rows(economies.labels, idle_changes(system, economies.params)))
     if recalibrate:
-        input_names(economies, design.names)
-    of = pick(of, result_names(economies) if recalibrate else system.outcome_names, "outcome")
+        unused = unused_inputs(economies.require_fit("Recalibrating"))
+        if idle := [name for name in input_names(economies, design.names) if name in unused]:
+            raise InputError(f"{listing(idle)} has no effect in this calibration. Vary something else, or target it.")
+    of = result_names(economies, of) if recalibrate else pick(of, system.result_names, "outcome", system.outcome_names)
     rows = chunk_size or run.default_chunk_rows(model, 1 + len(design.names) + results, recalibrate or derivatives)
     chunk_draws = min(max(rows // count, 1), design.draws * copies)
     return Job(economies, design, tuple(of), recalibrate, derivatives, device, chunk_draws)
@@ -101,7 +104,7 @@ def sweep(
     *,
     vary: Mapping[str, tuple[float, float]] | None = None,
     draws: int | None = None,
-    seed: int = 0,
+    seed: int | None = None,
     grid: Mapping[str, Any] | None = None,
     points: Source | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -127,8 +130,10 @@ def sweep(
         raise InputError("Give exactly one design: ranges (--vary v=0.6:1.4 --draws N), a grid, or a table of points.")
     if draws is not None and not vary:
         raise InputError("A grid or a table fixes the number of points. Leave out the draws.")
+    if seed is not None and not vary:
+        warn("seed: no effect, as the points of a grid or a table are not random.")
     design: Design = (
-        sobol_design(vary, draws, seed)
+        sobol_design(vary, draws, seed or 0)
         if vary
         else grid_design(grid)
         if grid
@@ -152,7 +157,7 @@ def sweep(
             on_disk=out is not None,
         )
         with connected(workers, scheduler, client) as cluster:
-            return run.run(job, None if out is None else Path(out).expanduser(), cluster)
+            return run.run(job, None if out is None else Path(out).expanduser(), cluster, chunk_size is not None)
 
 
 def sobol_indices(

@@ -1,9 +1,7 @@
 """The command line's compilation cache. It holds machine code, so it must be private to the user."""
 
 import contextlib
-import hashlib
 import os
-import platform
 import re
 import stat
 import sys
@@ -11,6 +9,8 @@ import time
 import warnings
 from pathlib import Path
 from typing import Any
+
+from gge.machine import processor
 
 _MOST_BYTES = 2**30
 
@@ -22,7 +22,7 @@ def cache_folder() -> Path | None:
     try:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gge"
         root = Path(os.environ.get("GGE_CACHE_DIR") or home).expanduser()
-        for folder in (root, root / _processor()):
+        for folder in (root, root / processor()):  # on a cluster, one home serves different processors
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             about = folder.stat()
             if sys.platform != "win32" and (about.st_uid != os.getuid() or about.st_mode & stat.S_IWOTH):
@@ -30,15 +30,6 @@ def cache_folder() -> Path | None:
     except (OSError, RuntimeError):
         return None
     return folder
-
-
-def _processor() -> str:
-    """On a cluster one home serves different processors, whose machine code must not mix."""
-    try:
-        features = re.findall(r"(?m)^(?:flags|Features).*", Path("/proc/cpuinfo").read_text())[0]
-    except (OSError, IndexError):
-        features = platform.processor()
-    return f"{platform.machine()}-{hashlib.sha256(features.encode()).hexdigest()[:8]}"
 
 
 def _trim(folder: Path) -> None:

@@ -33,8 +33,8 @@ Recalibrate = Annotated[bool, Option("--recalibrate", help="Calibrate again as d
 Vary = Annotated[
     Repeated, Option(metavar="NAME=LOW:HIGH", help="A range; in a sweep also a grid, LOW:HIGH:COUNT or A,B,C.")
 ]
-Seed = Annotated[int, Option(metavar="S", help="Of the random draws.")]
-Redraws = Annotated[int, Option(metavar="N", help="Of the bootstrap.")]
+Seed = Annotated[int | None, Option(metavar="S", help="Of the random draws; 0 by default.")]
+Redraws = Annotated[int | None, Option(metavar="N", help="Of the bootstrap; 1000 by default.")]
 Folder = Annotated[
     Path | None, Option("--out", metavar="DIR", help="Write an HTML page, PDF figures and LaTeX tables.")
 ]
@@ -88,7 +88,7 @@ def data(call: Call, format: Annotated[Format, Option(help="Of standard output."
 @command(app, *CALIBRATED, *OUTPUT)
 def calibrate(
     call: Call,
-    seed: Seed = 0,
+    seed: Seed = None,
     moments: Annotated[bool, Option("--moments", help="Show each target beside the model's value instead.")] = False,
 ) -> None:
     """Fit the model to every row of the data."""
@@ -97,12 +97,35 @@ def calibrate(
 
 
 @command(app, *ECONOMIES, *OUTPUT)
-def solve(call: Call) -> None:
+def solve(call: Call, of: Of = None) -> None:
     """Calibrate (or read --params), apply --set, and solve."""
     from gge.api.fitting import economies_from
 
     economies = economies_from(call.model, call.given(), call.changes, call.calibration)
-    call.emit(gge.solve(call.model, economies.params), across=True)
+    call.emit(gge.solve(call.model, economies.params).to_frame(parsing.names(of)), across=True)
+
+
+@command(app, *ECONOMIES, *FORMAT, without=("starts",))
+def equilibria(
+    call: Call,
+    starts: Annotated[int, Option(metavar="N", help="Starts in each round of the search.")] = 64,
+    seed: Seed = None,
+    vary: Annotated[Repeated, Option(metavar="NAME=LOW:HIGH", help="Trace the branches over this range.")] = None,
+    of: Of = None,
+    file: Annotated[
+        Path | None, Option("--out", metavar="FILE", help="A table; or a .pdf, .png or .svg of the branches.")
+    ] = None,
+) -> None:
+    """Look for all the equilibria of every economy, or trace their branches through folds."""
+    ranges, grid = parsing.design(vary)
+    if grid:
+        raise InputError("Branches need a range, not a grid. Write --vary NAME=LOW:HIGH.")
+    call.refuse_to_overwrite(file)
+    found = call.analyse(gge.equilibria, starts=starts, seed=seed or 0, vary=ranges, of=parsing.names(of), out=file)
+    if file is None:
+        call.emit(found)
+    elif file.exists():
+        print(f"Wrote {file}", file=sys.stderr)
 
 
 @command(app, *ECONOMIES, *OUTPUT)
@@ -123,8 +146,8 @@ def inference(
     call: Call,
     of: Of = None,
     se: Annotated[str, Option(metavar="METHOD", help="delta or bootstrap.")] = "delta",
-    draws: Redraws = 1000,
-    seed: Seed = 0,
+    draws: Redraws = None,
+    seed: Seed = None,
     level: Annotated[float, Option(help="Of the intervals.")] = 0.95,
 ) -> None:
     """Standard errors of calibrated parameters and counterfactuals, from the data's NAME_se columns."""
@@ -147,8 +170,8 @@ def decompose(
         Repeated, Option(metavar="A+B", help="The factors that differ; default: the model's list.")
     ] = None,
     se: Annotated[str | None, Option(metavar="METHOD", help="Add standard errors: delta or bootstrap.")] = None,
-    draws: Redraws = 1000,
-    seed: Seed = 0,
+    draws: Redraws = None,
+    seed: Seed = None,
 ) -> None:
     """Which factors account for the variation across economies."""
     asked = {"base": base, "of": parsing.names(of), "shapley": shapley, "experiments": experiment}
@@ -160,13 +183,12 @@ def target(
     call: Call,
     instrument: Annotated[str, Option(metavar="NAME", help="The parameter to move.")],
     outcome: Annotated[str, Option(metavar="NAME=LEVEL", help="The outcome, and the level to bring it to.")],
+    of: Of = None,
 ) -> None:
     """The value of an instrument that brings an outcome to a given level."""
     ((name, level),) = parsing.pairs([outcome], "--outcome", "NAME=LEVEL").items()
-    call.emit(
-        call.analyse(gge.target, instrument=instrument, outcome=name, level=parsing.number(level, "--outcome")),
-        across=True,
-    )
+    asked = {"instrument": instrument, "outcome": name, "level": parsing.number(level, "--outcome")}
+    call.emit(call.analyse(gge.target, **asked, of=parsing.names(of)), across=True)
 
 
 @command(app, *ECONOMIES, *OUTPUT)
@@ -184,7 +206,7 @@ def sweep(
     call: Call,
     vary: Vary = None,
     draws: Annotated[int | None, Option(metavar="N", help="Sobol points in the ranges.")] = None,
-    seed: Seed = 0,
+    seed: Seed = None,
     points: Annotated[str | None, Option(metavar="FILE", help="Your own table of points.")] = None,
     folder: Annotated[
         Path | None, Option("--out", metavar="DIR", help="Where the rows go. The same command resumes.")
@@ -218,7 +240,7 @@ def sobol(
     call: Call,
     vary: Vary = None,
     draws: Annotated[int, Option(metavar="N", help="A power of two.")] = 1024,
-    seed: Seed = 0,
+    seed: Seed = None,
     of: Of = None,
     recalibrate: Recalibrate = False,
 ) -> None:
@@ -228,7 +250,7 @@ def sobol(
         raise InputError("Sobol indices need ranges, not grids. Write --vary NAME=LOW:HIGH.")
     call.emit(
         call.analyse(
-            gge.sobol_indices, vary=ranges, draws=draws, seed=seed, of=parsing.names(of), recalibrate=recalibrate
+            gge.sobol_indices, vary=ranges, draws=draws, seed=seed or 0, of=parsing.names(of), recalibrate=recalibrate
         )
     )
 

@@ -18,7 +18,7 @@ from typer import Argument, Option
 from gge import progress
 from gge.cli import parsing
 from gge.cli.cache import enable_cache
-from gge.errors import InputError
+from gge.errors import InputError, warn
 
 if TYPE_CHECKING:
     from gge.model import Model
@@ -140,6 +140,10 @@ class Call:
         changes = {"set": self.changes} if "set" in self.flags else {}
         return function(self.model, self.given(), **arguments, **changes, **self.calibration)
 
+    def refuse_to_overwrite(self, out: Path | None) -> None:
+        if out and any(Path(self.flags.get(k) or "").resolve() == out.resolve() for k in ("data", "params")):
+            raise InputError(f"{out} is the input of this command. Write to another file.")
+
     def emit(self, result: Any, across: bool = False) -> None:
         """To --out if given, else to standard output. `across` puts economies in columns for reading."""
         from gge.cli.printing import print_result
@@ -152,10 +156,10 @@ class Call:
             print_result(result, self.flags["format"], across)
 
 
-def command(app: typer.Typer, *groups: Callable[..., None], name: str | None = None) -> Callable[[Any], Any]:
+def command(app: typer.Typer, *groups: Callable[..., None], without: tuple[str, ...] = ()) -> Callable[[Any], Any]:
     def register(function: Callable[..., None]) -> Callable[..., None]:
         own = list(inspect.signature(function).parameters.values())[1:]
-        shared = [p for group in groups for p in inspect.signature(group).parameters.values()]
+        shared = [p for group in groups for p in inspect.signature(group).parameters.values() if p.name not in without]
 
         @functools.wraps(function)
         def run(**flags: Any) -> None:
@@ -165,9 +169,10 @@ def command(app: typer.Typer, *groups: Callable[..., None], name: str | None = N
             if call.flags.get("out") is not None:
                 from gge.io.writers import require_writable
 
-                require_writable(out := call.flags["out"])
-                if any(Path(call.flags.get(k) or "").resolve() == out.resolve() for k in ("data", "params")):
-                    raise InputError(f"{out} is the input of this command. Write to another file.")
+                require_writable(call.flags["out"])
+                call.refuse_to_overwrite(call.flags["out"])
+                if call.flags.get("format", Format.table) != Format.table:
+                    warn("--format: no effect with --out, whose extension names the format.")
             try:
                 with progress.shown():
                     function(call, **flags)
@@ -178,6 +183,6 @@ def command(app: typer.Typer, *groups: Callable[..., None], name: str | None = N
         parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*own, *shared)]
         vars(run)["__signature__"] = inspect.Signature(parameters)
         run.__annotations__ = {p.name: p.annotation for p in parameters}
-        return app.command(name)(run)
+        return app.command()(run)
 
     return register

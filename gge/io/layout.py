@@ -13,6 +13,8 @@ from gge.io.sources import Grid
 from gge.schema import Field
 
 _LABEL_HEADINGS = ("country", "group", "year", "economy", "label", "name", "region")
+#: The columns of saved parameters that are neither labels nor numbers of the model.
+BOOKKEEPING = ("status", "model", "formatversion", "savedequilibrium")
 _SEARCH_DEPTH = 100
 _NOTE = re.compile(r"(?i)(notes?|sources?)\b|[#*`]")
 _PERCENT = re.compile(r"\s*[(\[]?\s*(in\s+)?%\s*[)\]]?$")
@@ -139,7 +141,7 @@ def label_column(sheet: Sheet, label: str, names: Names) -> int | None:
         for i in unknown:
             if key_of(sheet.headings[i]) == wanted:
                 return i
-    unknown = [i for i in unknown if key_of(sheet.headings[i]) not in ("status", "model")]
+    unknown = [i for i in unknown if key_of(sheet.headings[i]) not in BOOKKEEPING]
     with_text = [i for i in unknown if any(_filled(cell) and not _is_numeric(cell) for cell in sheet.cells(i))]
     first = [i for i in unknown if i == 0 and any(map(_filled, sheet.cells(i)))]
     return next(iter(with_text + first), None)

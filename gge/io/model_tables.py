@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from gge.errors import InputError, listing, warn
+from gge.io.layout import key_of
 from gge.io.reader import Reading, read_table
+from gge.io.saved_equilibria import EQUILIBRIUM, VERSION, anchor_of, require_readable
 from gge.io.sources import Source
 from gge.model import Model, calibrate_alike, option_choices, option_types
 from gge.schema import (
@@ -20,7 +22,7 @@ from gge.schema import (
 )
 from gge.solver.status import STATUS_NAMES
 from gge.system import system_of
-from gge.table import Anchor, Params, Table
+from gge.table import Params, Table
 
 
 def read_data(
@@ -71,6 +73,7 @@ def read_params(model: Model, source: Source, *, encoding: str | None = None) ->
         for name, declared in system.parameters.items()
     }
     reading = read_table(source, fields, model.label, encoding=encoding, skip=_failed_rows)
+    require_readable(reading.text(key_of(VERSION)), reading.sheet.name)
     for recorded in dict.fromkeys(filter(None, reading.text("model") or ())):
         _refuse_other_model(model, recorded, reading.sheet.name)
     reading.finish(lambda columns: broken_parameter_rules(model, system.defaults | columns))
@@ -83,7 +86,9 @@ def read_params(model: Model, source: Source, *, encoding: str | None = None) ->
     if failed.any():  # whatever numbers such a row holds are not results
         for name in {*model.calibration.free, *recorded_names(model)} or params:
             params.columns[name][failed] = np.nan
-    params.anchor = Anchor(dict(params.columns), {})  # a file holds no equilibrium, so the solver takes its guess
+    saved = reading.text(key_of(EQUILIBRIUM))
+    params.anchor = anchor_of(model, params, saved, reading.sheet.name)
+    params.calibrated_for = model if saved else None  # so that saving them again keeps the equilibrium
     return params
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gge.errors import InputError, listing, nearest, warn
-from gge.io.layout import Names, Sheet, find_table, is_percent, key_of, label_column, label_of
+from gge.io.layout import BOOKKEEPING, Names, Sheet, find_table, is_percent, key_of, label_column, label_of
 from gge.io.numbers import decimal_marks, number, tidy
 from gge.io.sources import MOST_ROWS, Source, grids_of
 from gge.schema import SE_SUFFIX, Field
@@ -104,7 +104,9 @@ def _match_headings(reading: Reading, fields: Mapping[str, Field], names: Names)
     strangers = []
     for index, heading in enumerate(sheet.headings):
         if (name := names.match(heading)) is None:
-            strangers += [tidy(heading)] if index != reading.label_index and tidy(heading) else []
+            strangers += (
+                [tidy(heading)] if index != reading.label_index and key_of(heading) not in ("", *BOOKKEEPING) else []
+            )
         elif found.setdefault(name, index) != index:
             reading.faults.append(f"{kind} {name}: it appears twice. Keep one.")
     for name, spec in fields.items():

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
 import pandas as pd
 
 from gge.analysis.calibration.fit import Fit
@@ -15,14 +17,21 @@ from gge.errors import InputError, listing
 from gge.io.files import output_file
 from gge.io.latex import to_latex
 from gge.io.model_tables import saved_form
+from gge.io.saved_equilibria import EQUILIBRIUM, VERSION, with_equilibria
+from gge.table import Params
 
-_SHEET_ROWS = 2**20 - 1
+_SHEET_ROWS, _CELL_CHARACTERS = 2**20 - 1, 2**15 - 1
 
 
 def as_frame(result: Any) -> pd.DataFrame:
     """A result as it is saved. A fit records its model and options, so that loading can check them."""
     if isinstance(result, Fit):
-        return saved_form(result.model, result.to_frame())
+        return with_equilibria(saved_form(result.model, result.to_frame()), result.params)
+    if isinstance(result, Params):
+        return with_equilibria(result.to_frame(), result)
+    if isinstance(result, pd.Series):  # one of mixed types is a row of a table
+        is_row = result.dtype == object and not pd.api.types.is_integer_dtype(result.index)
+        return as_frame(pd.DataFrame([result.to_dict()]) if is_row else result.to_frame())
     if isinstance(result, pd.DataFrame):
         plain_index = result.index.names == [None] and pd.api.types.is_integer_dtype(result.index)
         return result if plain_index else result.reset_index()
@@ -42,7 +51,8 @@ def to_json(frame: pd.DataFrame) -> str:
 
 def _plain_rows(frame: pd.DataFrame) -> list[list[Any]]:
     rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
-    return [[None if isinstance(c, float) and math.isinf(c) else c for c in row] for row in rows]
+    plain = ([c.item() if isinstance(c, np.generic | jax.Array) else c for c in row] for row in rows)
+    return [[None if isinstance(c, float) and not math.isfinite(c) else c for c in row] for row in plain]
 
 
 def _write_xlsx(frame: pd.DataFrame, path: Path) -> None:
@@ -52,6 +62,10 @@ def _write_xlsx(frame: pd.DataFrame, path: Path) -> None:
 
     if len(frame) > _SHEET_ROWS:
         raise InputError(f"A sheet holds {_SHEET_ROWS:,} rows, not {len(frame):,}. Write .parquet or .csv.")
+    if any(
+        isinstance(c, str) and len(c) > _CELL_CHARACTERS for c in frame.select_dtypes(exclude="number").to_numpy().flat
+    ):
+        raise InputError(f"A cell of a sheet holds {_CELL_CHARACTERS:,} characters at most. Write .parquet or .csv.")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("gge")
     sheet.freeze_panes = "B2"
@@ -88,7 +102,7 @@ _WRITERS: dict[str, Callable[[pd.DataFrame, Path], Any]] = {
     ".csv": _as_text(to_csv),
     ".tsv": _as_text(lambda frame: to_csv(frame, "\t")),
     ".json": _as_text(to_json),
-    ".tex": _as_text(to_latex),
+    ".tex": _as_text(lambda frame: to_latex(frame.drop(columns=[VERSION, EQUILIBRIUM], errors="ignore"))),
     ".parquet": lambda frame, path: frame.to_parquet(path, index=False),
     ".xlsx": _write_xlsx,
     ".dta": _write_stata,

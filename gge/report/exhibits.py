@@ -8,6 +8,8 @@ import pandas as pd
 
 from gge.display import ShownAsFrame
 
+FIGURE_KINDS = (".pdf", ".png", ".svg")
+
 
 @dataclass(frozen=True, repr=False)
 class TableExhibit(ShownAsFrame):

@@ -9,6 +9,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator
 
@@ -141,6 +142,28 @@ def lines(panels: Mapping[str, pd.DataFrame]) -> Figure:
         ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=series.index.dtype.kind == "i"))
     if len(drawn) > 1:
         _legend(figure, drawn, list(series.columns))
+    return figure
+
+
+def branches(frame: pd.DataFrame, outcomes: Sequence[str]) -> Figure:
+    """A panel for each economy and outcome. `frame` is as `gge.equilibria` returns it."""
+    label, _, varied = frame.columns[:3]
+    panels = [(name, rows, outcome) for name, rows in frame.groupby(label, sort=False) for outcome in outcomes]
+    across = len(outcomes) if len(outcomes) > 1 else 4
+    figure, axes = _panels([f"{name}: {outcome}" for name, _, outcome in panels], 2.5, across, sharex=True)
+    looks = {1: {"color": COLOURS[0]}, -1: {"color": COLOURS[1], "linestyle": "--"}}
+    fold = {"color": "black", "marker": "o", "markersize": 4, "linestyle": ""}
+    for ax, (_, rows, outcome) in zip(axes, panels, strict=True):
+        for _, branch in rows.groupby("branch"):
+            for index, look in looks.items():
+                own = branch["index"] == index
+                ax.plot(
+                    branch[varied], branch[outcome].where(own | branch["fold"] | own.shift(fill_value=False)), **look
+                )
+        ax.plot(rows.loc[rows["fold"], varied], rows.loc[rows["fold"], outcome], **fold)
+        ax.set_xlabel(varied)
+        ax.xaxis.set_major_locator(MaxNLocator(4))
+    _legend(figure, [Line2D([], [], **look) for look in (*looks.values(), fold)], ["index +1", "index -1", "fold"])
     return figure
 
 

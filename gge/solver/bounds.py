@@ -29,24 +29,26 @@ def violation(x: jax.Array, f: jax.Array, bounds: Bounds | None, scale: Any = 1.
     return jnp.where(jnp.isfinite(f), jnp.where(active, scale * (x - bound), f), jnp.nan)
 
 
-def resting(x: jax.Array, f: jax.Array, bounds: Bounds) -> jax.Array:
+def resting(x: jax.Array, f: jax.Array, bounds: Bounds | None) -> jax.Array:
     """Which unknowns are exactly at a bound, and pressed against it."""
+    if bounds is None:
+        return jnp.zeros(jnp.shape(x), bool)
     return ((x <= bounds.lower) & (f >= 0)) | ((x >= bounds.upper) & (f <= 0))
 
 
-def residual_norm(x: jax.Array, f: jax.Array, bounds: Bounds | None) -> jax.Array:
-    """What success is judged on. Being near a bound is no excuse: in a log, 1e-11 is far from zero."""
-    return largest(f if bounds is None else jnp.where(resting(x, f, bounds) & jnp.isfinite(f), 0.0, f))
+def unmet(x: jax.Array, f: jax.Array, bounds: Bounds | None) -> jax.Array:
+    """What is left of the conditions. Being near a bound is no excuse: in a log, 1e-11 is far from zero."""
+    return f if bounds is None else jnp.where(resting(x, f, bounds) & jnp.isfinite(f), 0.0, f)
 
 
-def smooth_violation(x: jax.Array, f: jax.Array, bounds: Bounds | None) -> jax.Array:
-    """Fischer and Burmeister's function: the same zeros, and a sum of squares without kinks."""
+def smooth_violation(x: jax.Array, f: jax.Array, bounds: Bounds | None, size: Any) -> jax.Array:
+    """Fischer and Burmeister's function of a scaled `f`: the same zeros, and a sum of squares without kinks."""
     if bounds is None:
         return f
 
     def soft_min(distance: jax.Array, b: jax.Array) -> jax.Array:
         finite = jnp.isfinite(distance)
-        a = jnp.where(finite, distance, 1.0)
+        a = jnp.where(finite, distance, 1.0) / size
         return jnp.where(finite, a + b - jnp.sqrt(a**2 + b**2 + 1e-30), b)
 
     return soft_min(x - bounds.lower, -soft_min(bounds.upper - x, -f))

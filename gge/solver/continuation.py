@@ -1,48 +1,190 @@
-"""Carrying a known root along a path of problems to a distant one."""
+"""Following a root of f(x, t) as t moves, through corners and round folds, without changing branch.
 
+A corner is unfolded as in Robinson's normal map: beyond a bound, the coordinate z stands for its condition's slack.
+The roots then form one continuous curve, with a kink wherever z crosses a bound.
+
+Each stride predicts along the tangent, and corrects by Newton. It stands only if the corrections contract from the
+first, the tangents at both ends account for the move, and the determinant keeps its sign. Strides therefore shrink
+towards a fold, and once they are very short an unknown takes the place of t to carry the path round it.
+"""
+
+import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from gge.solver.bounds import Bounds
-from gge.solver.control import choose
-from gge.solver.search import TOLERANCE, Search, newton_search
-from gge.solver.status import Status, first_that_applies
+from gge.solver.bounds import Bounds, largest, project, resting
+from gge.solver.control import choose, only_if, value_and_jacobian
+from gge.solver.linear import factorise
+from gge.solver.scaling import Space, units_of
+from gge.solver.status import first_that_applies
 
-_SHORTEST_STRIDE = 1e-4
-_MOST_STRIDES = 200
-_STEPS_A_STRIDE = 8
+Homotopy = Callable[[jax.Array, jax.Array], jax.Array]
+
+#: A move this short, relative to the unknowns' sizes, stands without tests. Closer branches are not told apart.
+_SHORT = 1e-4
+_CONTRACTION = 0.5
+_MOST_CORRECTIONS = 6
+_MOST_REFUSALS = 30
 
 
-class _Path(NamedTuple):
-    reached: Search
+class Course(enum.IntEnum):
+    UNDER_WAY = 0
+    ARRIVED = 1  # at t = 1
+    RETURNED = 2  # at the lowest t allowed
+    LOST = 3  # the branch runs off, breaks, or cannot be resolved
+    NO_START = 4  # the point given is not near a regular root
+
+
+class Station(NamedTuple):
+    """A point of the curve."""
+
+    z: jax.Array
     t: jax.Array
-    slope: jax.Array
-    stride: jax.Array
-    strides: jax.Array
+    slope: jax.Array  # dz/dt
+    sign: jax.Array  # of the determinant; 0 before the first point is known
+    size: jax.Array  # against which moves are judged
+    span: jax.Array  # the same, but never below an unknown's typical size
 
 
-def follow(f: Callable[[jax.Array, jax.Array], jax.Array], start: Search, bounds: Bounds | None) -> Search:
-    """From `start`, a search for the root of f(x, 0), to the root of f(x, 1), with a secant predictor."""
+class _Trial(NamedTuple):
+    z: jax.Array
+    t: jax.Array
+    held: jax.Array  # the coordinate of z that the corrections leave alone; -1 for t
+    corrections: jax.Array
+    last: jax.Array  # the length of the last correction
 
-    def advance(path: _Path) -> _Path:
-        t = jnp.minimum(path.t + path.stride, 1.0)
-        guess = path.reached.x + (t - path.t) * path.slope
-        found = newton_search(lambda x: f(x, t), guess, bounds, TOLERANCE, _STEPS_A_STRIDE)
-        onward = _Path(found, t, (found.x - path.reached.x) / (t - path.t), 2 * (t - path.t), path.strides)
-        new = choose(found.status == Status.CONVERGED, onward, path._replace(stride=(t - path.t) / 4))
-        reached = new.reached._replace(steps=path.reached.steps + found.steps)
-        return new._replace(reached=reached, strides=path.strides + 1)
 
-    def unfinished(path: _Path) -> jax.Array:
-        in_budget = (path.stride > _SHORTEST_STRIDE) & (path.strides < _MOST_STRIDES)
-        return (start.status == Status.CONVERGED) & (path.t < 1) & in_budget
+class Path(NamedTuple):
+    """A walk along the curve, which can be paused and taken up again."""
 
-    zero = jnp.zeros((), start.x.dtype)
-    end = jax.lax.while_loop(
-        unfinished, advance, _Path(start, zero, jnp.zeros_like(start.x), zero + 0.125, jnp.int32(0))
+    at: Station
+    trial: _Trial
+    stride: jax.Array  # in t, and signed
+    exchange: jax.Array  # slack of a condition for each unit of z beyond its bound
+    course: jax.Array
+    folds: jax.Array
+    refusals: jax.Array
+    steps: jax.Array  # Jacobians evaluated
+
+
+def set_out(x: Any, t: Any = 0.0, stride: Any = 1.0, xp: Any = jnp) -> Path:
+    """From `x`, at or near a root at `t`. With NumPy as `xp`, `x` may have a row for each of many paths."""
+    real, whole, ones = xp.zeros(x.shape[:-1]), xp.zeros(x.shape[:-1], "int32"), xp.ones(x.shape)
+    at, trial = Station(x, real + t, 0 * ones, real, ones, ones), _Trial(x, real + t, whole - 1, whole, real + xp.inf)
+    return Path(at, trial, real + stride, ones, whole, whole, whole, whole)
+
+
+def _crossing(start: jax.Array, end: jax.Array, bounds: Bounds | None) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Whether the line from `start` to `end` crosses a bound; the coordinate that does so first; and that bound."""
+    if bounds is None:
+        return jnp.asarray(False), jnp.int32(0), jnp.zeros(())
+    low, high = (start < bounds.lower) != (end < bounds.lower), (start > bounds.upper) != (end > bounds.upper)
+    bound = jnp.where(low & ~(high & (start > end)), bounds.lower, bounds.upper)
+    first = jnp.argmin(jnp.where(low | high, (bound - start) / (end - start), jnp.inf)).astype(jnp.int32)
+    return jnp.any(low | high), first, bound[first]
+
+
+def _strain(old: Station, new: Station, bounds: Bounds | None, short: float) -> jax.Array:
+    """How ill the tangents at its two ends account for a stride. Above one, it may have changed branch."""
+    dz, dt, size = new.z - old.z, new.t - old.t, jnp.maximum(old.size, new.size)
+    crossed, i, bound = _crossing(old.z, new.z, bounds)
+    before, after = jnp.abs((bound - old.z[i]) / old.slope[i]), jnp.abs((new.z[i] - bound) / new.slope[i])
+    share = jnp.where(crossed & jnp.isfinite(before + after), before / (before + after), 0.5)
+    move = largest(dz / size)
+    misfit = (dz - (share * old.slope + (1 - share) * new.slope) * dt) / size
+    unexplained = largest(misfit / (0.1 * jnp.abs(dz / size) + 0.03 * move + short))
+    bend = jnp.where(crossed, move / 0.5, largest((new.slope - old.slope) * dt / size) / (0.7 * move + 10 * short))
+    return jnp.maximum(jnp.sqrt(unexplained), bend)
+
+
+def _predicted(at: Station, stride: jax.Array, lowest: Any, bounds: Bounds | None, short: float) -> _Trial:
+    t = jnp.clip(at.t + stride, lowest, 1.0)
+    inside = (t > lowest) & (t < 1)
+    z, pace = at.z + jnp.where(inside, stride, t - at.t) * at.slope, jnp.abs(at.slope) / at.size
+    crossed, first, _ = _crossing(at.z, z, bounds)
+    by_unknown = inside & (largest(pace * stride) <= short) & (crossed | (largest(pace) >= 1))
+    held = jnp.where(by_unknown, jnp.where(crossed, first, jnp.argmax(pace)), -1).astype(jnp.int32)
+    return _Trial(z, t, held, jnp.int32(0), jnp.full((), jnp.inf))
+
+
+def _slope_in_t(f: Homotopy, x: jax.Array, t: jax.Array) -> jax.Array:
+    """Exact, unless that is not finite, as with the square root of a parameter that is zero."""
+    value, slope = jax.jvp(lambda t: f(x, t), (t,), (jnp.ones_like(t),))
+    inward = jnp.where(t < 0.5, 1e-9, -1e-9)
+    needed = jnp.isfinite(largest(value)) & ~jnp.isfinite(largest(slope))
+    return only_if(needed, lambda _: (f(x, t + inward) - value) / inward, slope)
+
+
+def _corrected(f: Homotopy, path: Path, space: Space) -> tuple[Station, jax.Array, jax.Array]:
+    """One Newton step on the trial point: where it leads, its length, and the rate of exchange for slacks."""
+    bounds, (z, t, held, _, _) = space.bounds, path.trial
+    x, exchange = project(z, bounds), path.exchange
+    (value, jacobian), push = value_and_jacobian(lambda y: f(y, t), x), _slope_in_t(f, x, t)
+    if bounds is not None:
+        starting = (path.at.sign == 0) & (path.trial.corrections == 0)
+        first = units_of(value, jacobian, space.size(x), space.is_level)
+        exchange = jnp.where(starting, first.conditions / first.unknowns, exchange)
+        z = jnp.where(starting & resting(x, value, bounds), x - value / exchange, z)
+        value, jacobian = value + exchange * (z - x), jnp.where(z != x, jnp.diag(exchange), jacobian)
+    span = space.size(z)
+    units = units_of(value, jacobian, jnp.where(z != x, span, space.size(z, 1e-2)), space.is_level)
+    factors = factorise(units.scaled(jacobian))
+    step, slope = (units.unknowns * factors.solve(-b / units.conditions) for b in (value, push))
+    dt = jnp.where(held < 0, 0.0, -step[held] / slope[held])
+    dz = step + jnp.where(held < 0, 0.0, dt * slope)
+    reached = Station(z + dz, t + dt, slope, factors.sign, units.unknowns, jnp.maximum(units.unknowns, span))
+    return reached, largest(jnp.maximum(jnp.abs(step), jnp.abs(dz)) / units.unknowns), exchange
+
+
+def advance(f: Homotopy, path: Path, space: Space, lowest: Any, longest: float = 1.0, short: float = _SHORT) -> Path:
+    """One Jacobian's worth of the walk. A stride moves neither t nor an unknown by more than `longest` of its size."""
+    old, trial = path.at, path.trial
+    new, length, exchange = _corrected(f, path, space)
+    starting, move = old.sign == 0, largest((new.z - old.z) / jnp.maximum(old.size, new.size))
+    contracting = jnp.isfinite(length + largest(new.slope)) & (length <= _CONTRACTION * trial.last)
+    settled = contracting & (length <= jnp.where(starting, 1e-6, 3e-3 * move + 1e-9))
+    astray = ~contracting | (~starting & (length > longest)) | (trial.corrections >= _MOST_CORRECTIONS)
+
+    strain, by_unknown = _strain(old, new, space.bounds, short), trial.held >= 0
+    # The determinant also changes sign where another branch crosses this one. There the slope stays moderate.
+    steep = largest(old.slope / old.size) >= 1
+    untested = (move <= 2 * short) & ((new.sign == old.sign) | by_unknown | ~steep)
+    sound = ((strain <= 1) & (new.sign == old.sign)) | untested
+    accepted = settled & (starting | (sound & (new.t >= lowest) & (new.t <= 1)))
+    refused = ~accepted & (settled | astray)
+
+    turned = by_unknown & (old.slope[trial.held] * new.slope[trial.held] < 0)
+    growth = jnp.clip(0.85 / strain, 0.7, 4.0)
+    taken = jnp.where(starting | by_unknown, jnp.abs(path.stride), jnp.abs(new.t - old.t))
+    limits = [
+        jnp.where(starting, jnp.inf, growth * jnp.maximum(move, short / 2) / largest(new.slope / new.size)),
+        jnp.where(starting, taken, 4 * taken),
+        longest / largest(new.slope / new.span),
+        longest * jnp.maximum(jnp.abs(new.t), 1.0),
+    ]
+    onward = jnp.where(turned, -1, 1) * jnp.sign(path.stride) * jnp.min(jnp.array(limits))
+    tried = jnp.clip(path.stride, lowest - old.t, 1 - old.t)
+    at, stride = choose(accepted, (new, onward), (old, jnp.where(refused, 0.4 * tried, path.stride)))
+    refusals = jnp.where(accepted, 0, path.refusals + refused)
+    course = first_that_applies(
+        (refused & starting, Course.NO_START),
+        (accepted & (at.t == 1) & (stride > 0), Course.ARRIVED),
+        (accepted & (at.t == lowest) & (stride < 0), Course.RETURNED),
+        ((refusals > _MOST_REFUSALS) | (jnp.abs(stride) < 1e-17 * jnp.abs(at.t)), Course.LOST),
+        otherwise=Course.UNDER_WAY,
     )
-    status = first_that_applies((end.t == 1, Status.CONVERGED), otherwise=Status.STALLED)
-    return end.reached._replace(status=status)
+    correcting = _Trial(new.z, new.t, trial.held, trial.corrections + 1, length)
+    trial = choose(accepted | refused, _predicted(at, stride, lowest, space.bounds, short), correcting)
+    return Path(at, trial, stride, exchange, course, path.folds + (accepted & turned), refusals, path.steps + 1)
+
+
+def follow(f: Homotopy, path: Path, space: Space, lowest: Any, max_steps: Any) -> Path:
+    """Walk on until t is 1 or `lowest`, the branch is lost, or the path has taken `max_steps` in all."""
+    return jax.lax.while_loop(
+        lambda path: (path.course == Course.UNDER_WAY) & (path.steps < max_steps),
+        lambda path: advance(f, path, space, lowest),
+        path,
+    )

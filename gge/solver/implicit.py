@@ -7,10 +7,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import jaxprs_in_params
+from jax.flatten_util import ravel_pytree
 
 from gge.solver.bounds import Bounds, resting
 from gge.solver.control import value_and_jacobian
 from gge.solver.linear import differentiable_solve
+from gge.solver.scaling import Space
 
 T = TypeVar("T")
 Conditions = Callable[[jax.Array, Any], jax.Array]
@@ -24,43 +27,67 @@ def linearise(f: Callable[[jax.Array], jax.Array], x: jax.Array, bounds: Bounds 
     return value, jnp.where(resting(x, value, bounds)[:, None], jnp.eye(len(x)), jacobian)
 
 
-def implicit(f: Conditions, x: jax.Array, args: Any, bounds: Bounds | None = None) -> jax.Array:
+def implicit(f: Conditions, x: jax.Array, args: Any, space: Space) -> jax.Array:
     """`x`, known to solve f(x, args) = 0, as a function of `args` that is differentiable to any order.
 
     `f` must not close over traced values.
     """
-    return _root(f, jax.lax.stop_gradient(x), args, bounds)
+    x, size = jax.lax.stop_gradient((x, space.size(x)))
+    return _root(f, x, args, space.bounds, size)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(f: Conditions, x: jax.Array, args: Any, bounds: Bounds | None) -> jax.Array:
+def _root(f: Conditions, x: jax.Array, args: Any, bounds: Bounds | None, size: jax.Array) -> jax.Array:
     return x
 
 
 def _root_jvp(f: Conditions, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    _, args, bounds = primals
+    _, args, bounds, size = primals
     x = _root(f, *primals)  # through the rule again, which gives the higher orders
     value, jacobian = linearise(lambda y: f(y, args), x, bounds)
     push = _jvp_where_perturbed(lambda a: f(x, a), args, tangents[1])
     if bounds is None:
-        return x, -differentiable_solve(jacobian, push)
+        return x, -differentiable_solve(jacobian, push, size)
     active = resting(x, value, bounds)
     moved = _jvp_where_perturbed(lambda b: jnp.where(value > 0, b.lower, b.upper), bounds, tangents[2])
-    return x, jnp.where(active, moved, differentiable_solve(jacobian, jnp.where(active, moved, -push)))
+    return x, jnp.where(active, moved, differentiable_solve(jacobian, jnp.where(active, moved, -push), size))
 
 
 _root.defjvp(_root_jvp, symbolic_zeros=True)
 
 
-def _jvp_where_perturbed(f: Callable[[Any], jax.Array], args: Any, tangents: Any) -> jax.Array:
+def _jvp_where_perturbed(f: Callable[[Any], Any], args: Any, tangents: Any) -> Any:
     """Leaves out arguments that do not move: their partial derivatives may be infinite, and 0 x inf is NaN."""
     leaves, structure = jax.tree.flatten(args)
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
 
-    def of_moving(some: dict[int, jax.Array]) -> jax.Array:
+    def of_moving(some: dict[int, jax.Array]) -> Any:
         return f(jax.tree.unflatten(structure, [some.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-    return jax.jvp(of_moving, ({i: jnp.asarray(leaves[i]) for i in moving},), (moving,))[1]
+    at = {i: jnp.asarray(leaves[i]) for i in moving}
+    if not (moving and has_open_loop(jax.make_jaxpr(of_moving)(at).jaxpr)):
+        return jax.jvp(of_moving, (at,), (moving,))[1]
+    flat, unflatten = ravel_pytree(at)
+    jacobian = jax.jacfwd(lambda flat: of_moving(unflatten(flat)))(flat)
+    return jax.tree.map(lambda slopes: slopes @ ravel_pytree(moving)[0], jacobian)
+
+
+def has_open_loop(program: Any) -> bool:
+    """JAX cannot run a while loop backwards. It can a product with a Jacobian that was taken forwards."""
+    own_rule = ("custom_jvp_call", "custom_vjp_call", "custom_linear_solve")
+    steps = (step for step in program.eqns if step.primitive.name not in own_rule)
+    return any(s.primitive.name == "while" or any(map(has_open_loop, jaxprs_in_params(s.params))) for s in steps)
+
+
+def reversible(f: Callable[..., T]) -> Callable[..., T]:
+    """`f`, differentiable in reverse mode even if it has a while loop."""
+    wrapped = jax.custom_jvp(f)
+
+    def rule(primals: Any, tangents: Any) -> tuple[T, Any]:
+        return wrapped(*primals), _jvp_where_perturbed(lambda args: f(*args), primals, tangents)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
 
 
 def contained(ok: jax.Array, f: Callable[[Any], T], args: Any, keep_values: Any = False) -> T:

@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from gge.solver.control import only_if
+from gge.solver.scaling import irregular
 
 #: Up to this size, elimination across the batch beats one LAPACK call for each matrix.
 _SMALL = 16
@@ -39,13 +40,21 @@ def one_at_a_time(f: Callable[..., Any]) -> Callable[..., Any]:
 invert = one_at_a_time(jnp.linalg.inv)
 pivoted_solve = one_at_a_time(jnp.linalg.solve)
 svd = one_at_a_time(functools.partial(jnp.linalg.svd, full_matrices=False))
+eigh = one_at_a_time(jnp.linalg.eigh)
 _lu_factor = one_at_a_time(lu_factor)
 _lu_solve = one_at_a_time(lambda lu, pivots, b: lu_solve((lu, pivots), b))
 
 
-def differentiable_solve(matrix: jax.Array, b: jax.Array) -> jax.Array:
+def scaled_inverse(matrix: jax.Array, size: Any) -> jax.Array:
+    """Pivots are chosen by magnitude, so each row is first measured in the `size` of the unknowns."""
+    rows = jnp.sum(jnp.abs(matrix) * size, axis=1)
+    return invert(matrix / rows[:, None]) / rows
+
+
+def differentiable_solve(matrix: jax.Array, b: jax.Array, size: jax.Array) -> jax.Array:
     """The x with `matrix @ x = b`, from one pivoted inverse for all directions and orders of derivative."""
-    inverse, known = invert(matrix), jax.lax.stop_gradient(matrix)
+    known = jax.lax.stop_gradient(matrix)
+    inverse = scaled_inverse(known, jax.lax.stop_gradient(size))
 
     def refined(a: jax.Array, a_inverse: jax.Array, b: jax.Array) -> jax.Array:
         x = a_inverse @ b
@@ -56,45 +65,59 @@ def differentiable_solve(matrix: jax.Array, b: jax.Array) -> jax.Array:
     )
 
 
-def _eliminate(matrices: jax.Array) -> jax.Array:
+class Factors(NamedTuple):
+    solve: Callable[[jax.Array], jax.Array]
+    sign: jax.Array  # of the determinant
+
+
+def _eliminate(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Gauss-Jordan inverses of shape (n, n, batch), without pivoting, so that the batch is the inner loop."""
     index = jnp.arange(len(matrices))
 
-    def step(k: jax.Array, m: jax.Array) -> jax.Array:
-        is_k = (index == k)[:, None]
+    def step(k: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        (m, sign), is_k = state, (index == k)[:, None]
         row = jnp.where(is_k, 1.0, m[k]) / m[k, k]
-        return jnp.where(is_k[:, None], row, jnp.where(is_k, 0.0, m) - m[:, k][:, None] * row)
+        eliminated = jnp.where(is_k[:, None], row, jnp.where(is_k, 0.0, m) - m[:, k][:, None] * row)
+        return eliminated, sign * jnp.sign(m[k, k])
 
-    return jax.lax.fori_loop(0, len(matrices), step, matrices)
+    return jax.lax.fori_loop(0, len(matrices), step, (matrices, jnp.ones_like(matrices[0, 0])))
 
 
 @jax.custom_batching.custom_vmap
-def _quick_inverse(matrix: jax.Array) -> jax.Array:
-    return _eliminate(matrix[..., None])[..., 0]
+def _quick_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    inverse, sign = _eliminate(matrix[..., None])
+    return inverse[..., 0], sign[0]
 
 
 @_quick_inverse.def_vmap
-def _(size: int, batched: list[bool], matrices: jax.Array) -> tuple[jax.Array, bool]:
-    return jnp.moveaxis(_eliminate(jnp.moveaxis(matrices, 0, -1)), -1, 0), True
+def _(size: int, batched: list[bool], matrices: jax.Array) -> tuple[Any, tuple[bool, bool]]:
+    inverses, signs = _eliminate(jnp.moveaxis(matrices, 0, -1))
+    return (jnp.moveaxis(inverses, -1, 0), signs), (True, True)
+
+
+def _sign_of(lu: jax.Array, pivots: jax.Array) -> jax.Array:
+    return jnp.prod(jnp.sign(jnp.diagonal(lu)) * jnp.where(pivots == jnp.arange(len(lu)), 1, -1))
+
+
+@one_at_a_time
+def _pivoted_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    factors = lu_factor(matrix)
+    return lu_solve(factors, jnp.eye(len(matrix), dtype=matrix.dtype)), _sign_of(*factors)
 
 
 def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     return sum((matrix[:, j] * vector[j] for j in range(1, len(vector))), matrix[:, 0] * vector[0])
 
 
-def factorise(matrix: jax.Array, b: jax.Array) -> tuple[jax.Array, Callable[[jax.Array], jax.Array]]:
-    """For a search: the solution of `matrix @ x = b`, and a function that solves for other right-hand sides."""
+def factorise(matrix: jax.Array) -> Factors:
+    """For a search, of a matrix that has been scaled."""
     if len(matrix) > _SMALL:
-        solve = functools.partial(_lu_solve, *_lu_factor(matrix))
-        return solve(b), solve
-    inverse = _quick_inverse(matrix)
-    x = _times(inverse, b)
-    # Without pivoting the inverse can be wrong, so test it, and let LAPACK redo those that are.
-    accurate = jnp.sum((_times(matrix, x) - b) ** 2) <= 1e-14 * jnp.sum(b**2)
-
-    def pivoted(_: object) -> tuple[jax.Array, jax.Array]:
-        better = invert(matrix)
-        return better, _times(better, b)
-
-    inverse, x = only_if(~accurate & jnp.isfinite(jnp.sum(b)), pivoted, (inverse, x))
-    return x, lambda other: _times(inverse, other)
+        factors = _lu_factor(matrix)
+        return Factors(functools.partial(_lu_solve, *factors), _sign_of(*factors))
+    inverse, sign = _quick_inverse(matrix)
+    if len(matrix) > 1:  # without pivoting the inverse can be wrong, so test it, and let LAPACK redo those that are
+        b = jnp.asarray(irregular(len(matrix)), matrix.dtype)
+        accurate = jnp.sum((_times(matrix, _times(inverse, b)) - b) ** 2) <= 1e-14
+        needed = ~accurate & jnp.isfinite(jnp.sum(matrix))
+        inverse, sign = only_if(needed, lambda _: _pivoted_inverse(matrix), (inverse, sign))
+    return Factors(functools.partial(_times, inverse), sign)

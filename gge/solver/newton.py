@@ -11,15 +11,20 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from gge.errors import InputError
-from gge.solver.bounds import Bounds, largest, residual_norm
+from gge.solver.bounds import Bounds, largest
 from gge.solver.implicit import contained, implicit
 from gge.solver.precision import require_float64
-from gge.solver.search import TOLERANCE, robust_search
+from gge.solver.robust import robust_search
+from gge.solver.scaling import levels_like
+from gge.solver.search import TOLERANCE
 from gge.solver.status import Status, first_that_applies
 
 
 class Root(NamedTuple):
-    """The result of `newton`. Unless it `converged`, `x` and its derivatives are NaN."""
+    """The result of `newton`. Unless it `converged`, `x` and its derivatives are NaN.
+
+    A root at which the Jacobian is singular has converged, and only its derivatives are NaN.
+    """
 
     x: Any
     converged: jax.Array
@@ -40,6 +45,7 @@ def newton(
 ) -> Root:
     """Solve residual(x, args) = 0 for `x`, an array or a pytree of arrays shaped like `x0`.
 
+    `tol` bounds the last Newton step, relative to the size of each unknown, so the residual's units do not matter.
     With bounds the residual is >= 0 where x = lower, <= 0 where x = upper, and 0 between. Derivatives with
     respect to `args`, the bounds and traced values that `residual` closes over come from the implicit
     function theorem. `residual` is compiled once, as by `jax.jit`, so pass what changes in `args`.
@@ -112,15 +118,17 @@ def _newton(
 
     f, traced = _with_traced_values_as_argument(flat_residual, start)
     start, held, box, tol = jax.lax.stop_gradient((start, traced, bounds, tol))
-    found = robust_search(lambda x: f(x, held), start, box, tol, jnp.int32(max_steps))
-    norm = residual_norm(found.x, f(found.x, held), box)
+    space = levels_like(start, box)
+    found = robust_search(lambda x: f(x, held), start, space, tol, jnp.int32(max_steps))
     status = first_that_applies(
         (box is not None and ~jnp.all(box.lower <= box.upper), Status.INVALID_PARAMETERS),
         (~jnp.isfinite(largest(found.x)), Status.NOT_FINITE),
-        (norm <= tol, Status.CONVERGED),
-        (found.status == Status.CONVERGED, Status.STALLED),
         otherwise=found.status,
     )
     converged = status == Status.CONVERGED
-    x = contained(converged, lambda inputs: implicit(f, found.x, *inputs), (traced, bounds))
-    return Root(unflatten(x), converged, status, found.steps, norm)
+
+    def root(inputs: tuple[list[Any], Bounds | None]) -> jax.Array:
+        return implicit(f, found.x, inputs[0], space._replace(bounds=inputs[1]))
+
+    x = contained(converged & (found.sign != 0), root, (traced, bounds), keep_values=converged)
+    return Root(unflatten(x), converged, status, found.steps, found.norm)

@@ -1,166 +1,199 @@
-"""Finding a root. Nothing here is ever differentiated: see `implicit`."""
+"""Newton's method, and its verdict on a root. Nothing here is ever differentiated: see `implicit`.
 
-from collections.abc import Callable
+A small residual proves nothing: it depends on the conditions' units, and may only be fading as an unknown runs off.
+So a point is a root if the Newton step from it is tiny, and the conditions are linear far beyond that step.
+"""
+
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from gge.solver.bounds import Bounds, binding, project, residual_norm, smooth_violation, violation
-from gge.solver.control import choose, only_if, value_and_jacobian
-from gge.solver.linear import factorise, svd
+from gge.solver.bounds import binding, largest, project, resting, unmet, violation
+from gge.solver.control import choose, value_and_jacobian
+from gge.solver.linear import Factors, factorise
+from gge.solver.scaling import Residual, Space, Units, irregular, units_of
 from gge.solver.status import Status, first_that_applies
 
-Residual = Callable[[jax.Array], jax.Array]
-
+#: On the Newton step, relative to each unknown's size.
 TOLERANCE = 1e-10
+#: Below this share of its typical size, a level is as good as zero for the tolerance.
+NEAR_ZERO = 1e-4
 _SHORTEST_STEP = 1e-9
 #: A Jacobian is used again if, at the rate of the last step, this many more would finish the search.
 _REUSES = 4
-#: So many steps in a row that gain under 1% are a stall.
-_PATIENCE = 5
+#: A Jacobian vouches for a root no further away than this.
+_NEARBY = 1e-2
+#: So many steps that are cut this short, with no full one between them, are a stall.
+_PATIENCE, _SHORT_STEP = 6, 0.02
 
 
 class Search(NamedTuple):
     x: jax.Array
-    norm: jax.Array  # the largest violation at x itself
+    norm: jax.Array  # the largest violation at x itself, in the conditions' own units
     status: jax.Array
     steps: jax.Array  # Jacobians evaluated
+    sign: jax.Array  # of the Jacobian's determinant at a root; 0 where it is singular, or there is no root
+
+
+def unstarted(x0: jax.Array) -> Search:
+    return Search(x0, jnp.full((), jnp.inf, x0.dtype), jnp.int32(Status.MAX_STEPS), jnp.int32(0), jnp.int32(0))
+
+
+class _Linear(NamedTuple):
+    """The conditions near one point, with "go to the bound" in place of those that `active` marks."""
+
+    jacobian: jax.Array
+    active: jax.Array
+    units: Units
+    factors: Factors
+
+    def step(self, residual: jax.Array) -> jax.Array:
+        return self.units.unknowns * self.factors.solve(-residual / self.units.conditions)
 
 
 class _Walk(NamedTuple):
     x: jax.Array
+    value: jax.Array
     merit: jax.Array
-    norm: jax.Array
+    error: jax.Array  # the step that would remain, relative to the unknowns' sizes
     direction: jax.Array
     length: jax.Array
     moved: jax.Array
     going: jax.Array
 
 
-def _newton_step(f: Residual, x: jax.Array, bounds: Bounds | None, tol: Any, aim: Any, slack: Any) -> _Walk:
+def _is_regular_root(f: Residual, at: _Walk, linear: _Linear, space: Space, tol: Any, asked: jax.Array) -> jax.Array:
+    """Whether the conditions answer a small move in their weakest direction as the Jacobian says they will.
+
+    They do not where a slope is only rounding error, or where another root lies within the move. Near zero a level
+    has no size of its own, and a kink has two sides, so several moves are tried until one passes.
+    """
+    x, left = at.x, unmet(at.x, at.value, space.bounds)
+    own, wide = jnp.where(x == 0, space.size(x, NEAR_ZERO), space.size(x, 0.0)), linear.units.unknowns
+    sizes = jnp.stack([space.size(x, NEAR_ZERO), own, wide, wide, jnp.maximum(wide, 1.0)])
+    lengths = jnp.minimum(np.array([1, -1, 1, 100, 1]) * jnp.maximum(1e4 * tol, 1e-6), 1e-2).astype(x.dtype)
+    remaining = linear.step(left)
+
+    def probe(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        size, length = sizes[state[0]], jnp.maximum(lengths[state[0]], -1e-2)
+        push = jnp.where(linear.active, 0.0, jnp.sum(jnp.abs(linear.jacobian) * size, axis=1) * irregular(len(x)))
+        push = push.astype(x.dtype)
+        move = linear.step(-push)
+        shrink = length / largest(move / size)
+        answer = jnp.where(linear.active, 0.0, f(x + shrink * move) - at.value)
+        slope = jnp.sum(linear.step(-answer) * move / size**2) / jnp.sum(shrink * (move / size) ** 2)
+        alive = jnp.all(jnp.abs(answer) >= 0.2 * jnp.abs(shrink * push))
+        is_linear = jnp.all(linear.active) | (alive & (slope > 0.2) & (slope < 5) & (jnp.abs(shrink) > 1e-16))
+        return state[0] + 1, is_linear & (largest(remaining / size) <= jnp.maximum(1e-3 * jnp.abs(length), tol))
+
+    def undecided(state: tuple[jax.Array, jax.Array]) -> jax.Array:
+        return asked & ~state[1] & (state[0] < len(sizes))
+
+    return jax.lax.while_loop(undecided, probe, (jnp.int32(0), jnp.asarray(False)))[1]
+
+
+def _newton_step(f: Residual, x: jax.Array, space: Space, tol: Any, aim: Any, slack: Any) -> tuple[_Walk, _Linear]:
     """One Jacobian's worth of progress: a line search, then further steps with the same factors."""
-    value, jacobian = value_and_jacobian(f, x)
-    scale: Any = 1.0
+    bounds, (value, jacobian) = space.bounds, value_and_jacobian(f, x)
+    units, active = units_of(value, jacobian, space.size(x), space.is_level), jnp.zeros(len(x), bool)
+    exchange = units.conditions / units.unknowns  # between a condition and its unknown's distance from a bound
     if bounds is not None:
-        # Measured in units of its own slope, a large residual is not mistaken for a corner.
-        slope = jnp.abs(jnp.diagonal(jacobian))
-        scale = jnp.where(jnp.isfinite(slope) & (slope > 1), slope, 1.0)
-        active, bound = binding(x, value, bounds, scale)
-        jacobian = jnp.where(active[:, None], jnp.eye(len(x)) * scale[:, None], jacobian)
-    r = violation(x, value, bounds, scale)
-    direction, solve = factorise(jacobian, -r)
+        active, bound = binding(x, value, bounds, exchange)
+        jacobian = jnp.where(active[:, None], jnp.diag(exchange), jacobian)
+    linear = _Linear(jacobian, active, units, factorise(units.scaled(jacobian)))
+
+    def measured(x: jax.Array, value: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        gap, left = violation(x, value, bounds, exchange), unmet(x, value, bounds)
+        direction = linear.step(gap)
+        error = largest((direction if bounds is None else linear.step(left)) / space.size(x, NEAR_ZERO))
+        return jnp.sum((gap / units.conditions) ** 2), error, direction
 
     def attempt(w: _Walk) -> _Walk:
         trial = w.x + w.length * w.direction
         if bounds is not None:
             trial = project(jnp.where(active & (w.length == 1), bound, trial), bounds)
         there = f(trial)
-        r = violation(trial, there, bounds, scale)
-        merit, norm = jnp.sum(r**2), residual_norm(trial, there, bounds)
+        merit, error, direction = measured(trial, there)
         allowed = w.merit * jnp.where(w.moved, 1.0, slack * (1 - 1e-4 * w.length))
-        better = jnp.isfinite(norm) & jnp.where(jnp.minimum(norm, w.norm) <= tol, norm < w.norm, merit <= allowed)
+        better = jnp.isfinite(error) & jnp.where(w.error <= tol, error < w.error / 1.1, merit <= allowed)
         rate = jnp.sqrt(merit / w.merit)
-        close = (norm * rate**_REUSES <= aim) | (norm <= tol)
-        again = (norm > aim) & (w.length == 1) & (rate < 0.5) & close
+        again = (error > aim) & (w.length == 1) & (rate < 0.1) & ((error * rate**_REUSES <= aim) | (error <= tol))
         shorter = w.length * jnp.where(merit < 10 * w.merit, 0.5, 0.25)
+        going = ~w.moved & (shorter * jnp.maximum(w.error, 1.0) > _SHORTEST_STEP) & (w.error > tol)
         return choose(
             better,
-            _Walk(trial, merit, norm, solve(-r), w.length, jnp.asarray(True), again),
-            w._replace(length=shorter, going=~w.moved & (shorter > _SHORTEST_STEP) & (w.norm > tol)),
+            _Walk(trial, there, merit, error, direction, w.length, jnp.asarray(True), again),
+            w._replace(length=shorter, going=going),
         )
 
-    norm = residual_norm(x, value, bounds)
-    going = (norm > aim) & jnp.isfinite(norm) & jnp.isfinite(jnp.sum(direction))
-    start = _Walk(x, jnp.sum(r**2), norm, direction, jnp.ones((), x.dtype), jnp.asarray(False), going)
-    return jax.lax.while_loop(lambda w: w.going, attempt, start)
+    merit, error, direction = measured(x, value)
+    going = (error > 0) & jnp.isfinite(error)
+    start = _Walk(x, value, merit, error, direction, jnp.ones((), x.dtype), jnp.asarray(False), going)
+    return jax.lax.while_loop(lambda w: w.going, attempt, start), linear
+
+
+class Progress(NamedTuple):
+    """A search, and what its course says about a failure."""
+
+    search: Search
+    error: jax.Array
+    slow: jax.Array  # short steps since the last full one
+    drift: jax.Array  # steps in a row away from zero that did not get shorter
+    arrival: jax.Array  # the length of the last step that was taken outside the tolerance
 
 
 def newton_search(
     f: Residual,
     x0: jax.Array,
-    bounds: Bounds | None,
+    space: Space,
     tol: Any = TOLERANCE,
     max_steps: Any = 30,
     *,
     polish: bool = True,
     slack: Any = 1.0,
-) -> Search:
-    """Semismooth Newton with a line search.
+    most_drift: Any = 10**6,
+    arrival: Any = 0.0,
+) -> Progress:
+    """Semismooth Newton with a line search. It converges at regular roots only.
 
     With `polish` it goes on past `tol` while that is cheap, so that finite differences of the root are
     not noise. `slack` above 1 lets a step raise the sum of squares by that factor.
     """
     aim = tol * 1e-4 if polish else tol
 
-    def step(state: tuple[Search, jax.Array]) -> tuple[Search, jax.Array]:
-        search, slow = state
-        walk = _newton_step(f, search.x, bounds, tol, aim, slack)
-        slow = jnp.where((walk.length < 1) & (walk.norm > 0.99 * search.norm), slow + 1, 0)
+    def step(state: Progress) -> Progress:
+        x = state.search.x
+        walk, linear = _newton_step(f, x, space, tol, aim, slack)
+        distance = largest((walk.x - x) / space.size(walk.x, NEAR_ZERO))
+        same_corners = jnp.all(linear.active == resting(walk.x, walk.value, space.bounds))
+        vouched = (distance <= 100 * tol) | ((distance <= _NEARBY) & same_corners)
+        slow = jnp.where(walk.length < _SHORT_STEP, state.slow + 1, jnp.where(walk.length == 1, 0, state.slow))
+        stuck = ~walk.moved | (slow >= _PATIENCE)
+        finished = ((vouched & (walk.error <= tol)) | stuck) & jnp.isfinite(walk.error)
+        is_root = _is_regular_root(f, walk, linear, space, tol, finished)
+
+        outward = jnp.any(jnp.abs(walk.x) - jnp.abs(x) > 0.5 * jnp.abs(walk.x - x) + 1e-3 * space.size(x))
+        drift = jnp.where(outward & (walk.length == 1) & (walk.error > 0.9 * state.error), state.drift + 1, 0)
+        norm = largest(unmet(walk.x, walk.value, space.bounds))
         status = first_that_applies(
-            (walk.norm <= tol, Status.CONVERGED),
-            (~jnp.isfinite(walk.norm), Status.NOT_FINITE),
-            (~walk.moved & ~jnp.isfinite(jnp.sum(walk.direction)), Status.SINGULAR_JACOBIAN),
-            (~walk.moved | (slow >= _PATIENCE), Status.STALLED),
+            (is_root, Status.CONVERGED),
+            (~jnp.isfinite(norm), Status.NOT_FINITE),
+            (~jnp.isfinite(walk.error), Status.SINGULAR_JACOBIAN),
+            (stuck | (drift >= most_drift), Status.STALLED),
             otherwise=Status.MAX_STEPS,
         )
-        return Search(walk.x, walk.norm, status, search.steps + 1), slow
+        sign = jnp.where(is_root, linear.factors.sign, 0).astype(jnp.int32)
+        # A last Jacobian that only confirms the root is not held against the limit.
+        steps = jnp.minimum(state.search.steps + 1, jnp.where(is_root, max_steps, max_steps + 1)).astype(jnp.int32)
+        arrival = jnp.where(walk.moved, largest((walk.x - x) / space.size(walk.x)), state.arrival)
+        return Progress(Search(walk.x, norm, status, steps, sign), walk.error, slow, drift, arrival)
 
-    def unfinished(state: tuple[Search, jax.Array]) -> jax.Array:
-        return (state[0].status == Status.MAX_STEPS) & (state[0].steps < max_steps)
+    def unfinished(state: Progress) -> jax.Array:
+        return (state.search.status == Status.MAX_STEPS) & (state.search.steps < max_steps + (state.error <= tol))
 
-    return jax.lax.while_loop(unfinished, step, (unstarted(project(x0, bounds)), jnp.int32(0)))[0]
-
-
-def unstarted(x0: jax.Array) -> Search:
-    return Search(x0, jnp.full((), jnp.inf, x0.dtype), jnp.int32(Status.MAX_STEPS), jnp.int32(0))
-
-
-def descend(f: Residual, x0: jax.Array, bounds: Bounds | None, max_steps: Any) -> tuple[jax.Array, jax.Array]:
-    """Levenberg-Marquardt steps, which need no inverse of the Jacobian, until Newton can take over."""
-
-    def gap(x: jax.Array) -> jax.Array:
-        return smooth_violation(x, f(x), bounds)
-
-    def step(state: Any) -> Any:
-        x, damping, steps, _ = state
-        r, jacobian = value_and_jacobian(gap, x)
-        left, singular, right = svd(jnp.where(jnp.isfinite(jacobian), jacobian, 0.0))
-        merit = jnp.sum(r**2)
-
-        def attempt(trial: Any) -> Any:
-            damping = trial[2] * 8
-            gain = singular / (singular**2 + damping * singular[0] ** 2)
-            y = project(x - right.T @ (gain * (left.T @ r)), bounds)
-            return y, jnp.sum(gap(y) ** 2), damping
-
-        y, new, damping = jax.lax.while_loop(
-            lambda trial: ~(trial[1] < merit) & (trial[2] < 1e12), attempt, (x, merit, damping / 8)
-        )
-        going = (new < (1 - 1e-4) * merit) | ((new < merit) & (damping > 1e-20))
-        return (jnp.where(new < merit, y, x), jnp.maximum(damping / 16, 1e-30), steps + 1, going & (new > 1e-12))
-
-    start = (project(x0, bounds), jnp.full((), 1e-2, x0.dtype), jnp.int32(0), jnp.asarray(True))
-    x, _, steps, _ = jax.lax.while_loop(lambda state: state[3] & (state[2] < max_steps), step, start)
-    return x, steps
-
-
-def robust_search(f: Residual, x0: jax.Array, bounds: Bounds | None, tol: Any, max_steps: Any) -> Search:
-    """Three attempts from `x0` within one budget: careful Newton; descent, then Newton; bold Newton."""
-
-    def attempt(state: tuple[jax.Array, Search]) -> tuple[jax.Array, Search]:
-        number, best = state
-        left = max_steps - best.steps
-        x, used = only_if(number == 1, lambda _: descend(f, x0, bounds, 2 * left // 3), (x0, jnp.int32(0)))
-        found = newton_search(f, x, bounds, tol, left - used, slack=jnp.where(number == 2, 1e8, 1.0))
-        steps = best.steps + used + found.steps
-        # A later attempt that merely runs out of steps does not hide why the first one failed.
-        replace = (number == 0) | (found.status == Status.CONVERGED)
-        return number + 1, choose(replace, found, best)._replace(steps=steps)
-
-    def unfinished(state: tuple[jax.Array, Search]) -> jax.Array:
-        number, best = state
-        hopeful = (best.status != Status.CONVERGED) & (best.status != Status.NOT_FINITE)
-        return hopeful & (number < 3) & (best.steps < max_steps)
-
-    return jax.lax.while_loop(unfinished, attempt, (jnp.int32(0), unstarted(x0)))[1]
+    zero, search = jnp.zeros((), x0.dtype), unstarted(project(x0, space.bounds))
+    start = Progress(search, search.norm, jnp.int32(0), jnp.int32(0), zero + arrival)
+    end = jax.lax.while_loop(unfinished, step, start)
+    return end._replace(search=end.search._replace(steps=jnp.minimum(end.search.steps, max_steps).astype(jnp.int32)))

@@ -20,8 +20,8 @@ from gge.sweeps.design import Design
 from gge.sweeps.devices import local_devices
 from gge.sweeps.kernel import Economy, Shape, compiled_kernel
 from gge.sweeps.predictor import Predictor
-from gge.system import system_of
-from gge.table import Params, put_rows
+from gge.system import ON_REQUEST, system_of
+from gge.table import Params, put_rows, take_rows
 
 _compiling = threading.Lock()
 
@@ -83,6 +83,8 @@ class Job:
         columns |= zip(self.varied_columns, map(by_row, points), strict=True)
         columns["status"] = _coded(solved.status.astype(np.int8, copy=False), STATUS_NAMES)
         columns |= zip(self.result_columns, solved.columns, strict=True)
+        for name in set(self.of) & set(ON_REQUEST) - set(system_of(self.economies.model).outcome_names):
+            columns[name] = columns[name] == 1
         counts = {STATUS_NAMES[code]: int(n) for code, n in enumerate(np.bincount(solved.status)) if n}
         schema = pa.schema(
             [pa.field(k, getattr(v, "type", None) or pa.from_numpy_dtype(v.dtype), False) for k, v in columns.items()]
@@ -105,7 +107,7 @@ class Job:
         return solved
 
     def _carefully(self, points: np.ndarray, rows: np.ndarray) -> Solved:
-        """These rows exactly as `gge.solve` would: from the calibrated point, with continuation if need be."""
+        """These rows exactly as `gge.solve` would."""
         draw, economy = np.divmod(rows, len(self.economies.labels))
         model, names = self.economies.model, self.design.names
         params: Params = self.economies.params.take(economy).replace(**dict(zip(names, points[:, draw], strict=True)))
@@ -143,7 +145,7 @@ class Job:
         p, results = point_of(system, self.economies.params), []
         for row in range(len(self.economies.labels)):
             own = {name: np.asarray(column)[row] for name, column in p.items()}
-            economy = Economy(own, predictor.roots[row], predictor.inverses[row], self.design.box)
+            economy = Economy(own, take_rows(predictor.fitted, row), self.design.box)
             with _compiling:
                 kernel = compiled_kernel(shape, economy, size)
             results.append(kernel(economy, blocks))

@@ -1,7 +1,8 @@
 """Good starting points for a sweep, learnt from a small pilot of its own points.
 
-A polynomial in the varied parameters predicts the equilibrium, and a lower one the inverse Jacobian. They
-only choose where the search starts and how it steps: success is still judged on the true residual.
+The pilot is followed from the calibrated point with care. A polynomial in the varied parameters then predicts the
+equilibrium, and a lower one the inverse Jacobian. A root counts as on the branch only if it is as near its prediction
+as the pilot's were. If the pilot meets a fold, or a prediction leads one of its points astray, there is no predictor.
 """
 
 import functools
@@ -11,14 +12,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from gge.analysis.equilibria import apart
 from gge.analysis.locate import locator_of
+from gge.analysis.requirements import IDENTITY_TOLERANCE, with_spread
 from gge.analysis.solve import point_of
 from gge.batching import Batched, block_size
-from gge.solver.bounds import project, residual_norm, violation
+from gge.solver.bounds import project, unmet
 from gge.solver.implicit import linearise
-from gge.solver.linear import invert
-from gge.solver.search import TOLERANCE
-from gge.sweeps.design import Design, Sobol
+from gge.solver.linear import scaled_inverse
+from gge.solver.search import TOLERANCE, Search
+from gge.solver.status import Status
+from gge.sweeps.design import Design, Points, Sobol
 from gge.system import Point, System
 from gge.table import Params, backend, take_rows
 
@@ -35,12 +39,24 @@ _MOST_UNKNOWNS = 24
 _MOST_CHORD_STEPS = 6
 #: What a point that the chord steps leave unsolved costs, and what Newton costs, in chord steps.
 _COST_OF_A_MISS, _COST_OF_NEWTON = 40, 16
+#: The furthest that a root may be from its prediction, relative to the unknowns' sizes.
+_LONGEST_REACH = 0.25
+
+
+class Fitted(NamedTuple):
+    """What the pilot says of one economy."""
+
+    roots: Any  # [unknown, term]
+    inverses: Any  # [unknown x unknown, term], for the weighted conditions
+    weights: Any  # [condition]: the longest Newton step that a unit of it asks for, anywhere in the pilot
+    reach: Any  # how far a root may be from its prediction
+    sign: Any  # of the Jacobian's determinant
+    identities: dict[str, Any]  # the gaps that count as zero
 
 
 class Predictor(NamedTuple):
     degree: int
-    roots: np.ndarray  # [economy, unknown, term]
-    inverses: np.ndarray  # [economy, unknown x unknown, term]
+    fitted: Fitted  # with economies on the first axis
     chord_steps: int | None  # None where the predictions are too rough, and Newton is used
 
 
@@ -83,9 +99,28 @@ def _linearised(system: System) -> Batched:
     def one(row: tuple[jax.Array, Point], _: Any) -> tuple[jax.Array, ...]:
         u, p = project(row[0], system.bounds), row[1]
         value, jacobian = linearise(lambda u: system.residual(u, p), u, system.bounds)
-        return u, violation(u, value, system.bounds), residual_norm(u, value, system.bounds), invert(jacobian)
+        return u, unmet(u, value, system.bounds), scaled_inverse(jacobian, system.space.size(u))
 
     return Batched(one, block_size(system.size), "Preparing")
+
+
+@functools.lru_cache(maxsize=64)
+def _identity_sizes(system: System) -> Batched:
+    def one(row: tuple[jax.Array, Point], _: Any) -> Any:
+        return with_spread(system.identities, system, *row, IDENTITY_TOLERANCE)
+
+    return Batched(one, block_size(system.size), "Preparing")
+
+
+def _extremes(design: Design, random: np.random.Generator) -> np.ndarray:
+    """The points furthest out, where a fold would show first."""
+    if isinstance(design, Points):
+        return design.points(np.r_[design.table.argmin(axis=1), design.table.argmax(axis=1)])
+    count = len(design.names)
+    corners = (
+        np.arange(2**count) >> np.arange(count)[:, None] & 1 if count <= 5 else random.integers(2, size=(count, 32))
+    )
+    return np.take_along_axis(design.box.T, corners, axis=1)
 
 
 def _pilot(design: Design, size: int, held_out: np.ndarray) -> np.ndarray:
@@ -94,47 +129,108 @@ def _pilot(design: Design, size: int, held_out: np.ndarray) -> np.ndarray:
     if isinstance(design, Sobol):  # in a full box, fitting on points that crowd the edges evens out the error
         unit = (1 - np.cos(np.pi * random.random(points.shape))) / 2
         points = np.where(held_out, points, design.box[0, :, None] + unit * np.ptp(design.box, axis=0)[:, None])
+    extremes = _extremes(design, random)[:, : size // 4]
+    points[:, -extremes.shape[1] :] = extremes
     return points
 
 
-def _unsolved_by_step(system: System, u: np.ndarray, inverse: np.ndarray, p: Point) -> np.ndarray:
-    """The share of these points that 0, 1, 2, ... chord steps leave unsolved."""
-    shares = []
+def _size(system: System, u: np.ndarray, floor: float = 1.0) -> np.ndarray:
+    return np.where(system.space.is_level, np.maximum(np.abs(u), floor * system.space.typical), 1.0)
+
+
+def _start(system: System, roots: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    return np.clip((roots @ basis[: roots.shape[1]]).T, *(system.bounds or (None, None)))
+
+
+def _reach(system: System, start: np.ndarray, found: Search) -> float:
+    error = np.abs(found.x - start) / _size(system, start)
+    return min(3 * error[found.status == 0].max() + 1e-5, _LONGEST_REACH)
+
+
+def _leads_astray(system: System, start: np.ndarray, end: np.ndarray, reach: float, found: Search) -> bool:
+    """Whether the kernel, getting from `start` to `end` (NaN where it fails), would vouch for a wrong root."""
+    vouched = np.all(np.abs(end - start) <= reach * _size(system, start), axis=1) & (found.status == 0)
+    return bool(np.any(vouched & (apart(system.space, end, found.x) > 1e-6)))
+
+
+def _allowed_gaps(system: System, found: Search, p: Point) -> dict[str, np.ndarray]:
+    if not system.identities.shapes:
+        return {}
+    gaps, spreads = _identity_sizes(system)(take_rows((found.x, p), np.flatnonzero(found.status == 0)[:128]))
+    return {k: np.asarray(np.median(spreads[k], axis=0) + 10 * np.abs(gap).max(axis=0)) for k, gap in gaps.items()}
+
+
+def _with_chords(
+    system: System, rough: Fitted, basis: np.ndarray, few: int, found: Search, p: Point, held_out: np.ndarray
+) -> tuple[Fitted, np.ndarray]:
+    """A finer fit with an inverse, and the share of held-out points that 0, 1, 2, ... chord steps leave unsolved."""
+    ok = found.status == 0
+    known, unseen = ok & ~held_out, ok & held_out
+    inverse = np.nan_to_num(_linearised(system)((found.x, p))[2], posinf=0, neginf=0)
+    weights = np.max(np.abs(inverse[ok]) / _size(system, found.x[ok], 1e-2)[..., None], axis=(0, 1)) + 1e-300
+    roots = _least_squares(basis[:, known], found.x[known])
+    inverses = _least_squares(basis[:few, known], (inverse[known] / weights).reshape(known.sum(), -1))
+    reach = _reach(system, _start(system, roots, basis), found)
+
+    u = start = _start(system, roots, basis[:, unseen])
+    steps, shares = (inverses @ basis[:few, unseen]).T.reshape(-1, system.size, system.size), []
     for _ in range(_MOST_CHORD_STEPS + 1):
-        u, gap, norm, _ = _linearised(system)((u, p))
-        shares.append(np.mean(norm > TOLERANCE))
-        u = u - np.einsum("nij,nj->ni", inverse, gap)
-    return np.array(shares)
+        u, gap, _ = _linearised(system)((u, take_rows(p, unseen)))
+        with np.errstate(all="ignore"):
+            solved = np.linalg.norm(gap * weights, axis=1) <= TOLERANCE
+            astray = _leads_astray(system, start, np.where(solved[:, None], u, np.nan), reach, take_rows(found, unseen))
+            shares.append(np.inf if astray else 1 - solved.mean())
+            u = u - np.einsum("nij,nj->ni", steps, gap * weights)
+    return rough._replace(roots=roots, inverses=inverses, weights=weights, reach=reach), np.array(shares)
+
+
+def _stacked(fits: list[Fitted]) -> Fitted:
+    fitted = jax.tree.map(lambda *by_economy: np.array(by_economy), *fits)
+    return fitted._replace(roots=fitted.roots.astype(_SINGLE), inverses=fitted.inverses.astype(_SINGLE))
 
 
 def learn(system: System, base: Params, design: Design) -> Predictor | None:
-    """None if the sweep is too small to repay a pilot."""
+    """None if the sweep is too small to repay a pilot, or if predictions could not be trusted."""
     size = min(design.draws // _DRAWS_A_PILOT_POINT, _LARGEST_PILOT)
-    if size < 128:
+    if size < 128 or base.anchor is None:  # without a calibration, the guess picks each point's equilibrium
         return None
     held_out = np.arange(size) < size // 6
     points = _pilot(design, size, held_out)
     most = min(int((~held_out).sum()) // _POINTS_A_TERM, _MOST_TERMS)
-    (degree, _), (rough_degree, rough), (_, few) = (
+    (degree, _), (rough_degree, rough_terms), (_, few) = (
         _count_terms(len(points), min(most, limit)) for limit in (most, _MOST_ROUGH_TERMS, _MOST_INVERSE_TERMS)
     )
-    basis = terms(centred(points, design.box), degree)
+    basis, locator = terms(centred(points, design.box), degree), locator_of(system)
     smooth = system.size <= _MOST_UNKNOWNS
-    rough_roots, roots, inverses, cost = [], [], [], np.zeros(_MOST_CHORD_STEPS + 1)
+    pilots, rough, fine, cost = [], [], [], np.zeros(_MOST_CHORD_STEPS + 1)
     for economy in range(len(base)):
         params = base.take([economy]).replace(**dict(zip(design.names, points, strict=True)))
         p = point_of(system, params)
-        found = locator_of(system).locate(p, params.anchor, quick=True)
-        known, unseen = (found.status == 0) & ~held_out, (found.status == 0) & held_out
-        rough_roots.append(_least_squares(basis[:rough, known], found.x[known]))
-        if smooth := smooth and bool(unseen.any()):
-            inverse = np.nan_to_num(_linearised(system)((found.x, p))[3], posinf=0, neginf=0).reshape(size, -1)
-            roots.append(_least_squares(basis[:, known], found.x[known]))
-            inverses.append(_least_squares(basis[:few, known], inverse[known]))
-            steps = (inverses[-1] @ basis[:few, unseen]).T.reshape(-1, system.size, system.size)
-            unsolved = _unsolved_by_step(system, (roots[-1] @ basis[:, unseen]).T, steps, take_rows(p, unseen))
+        found, jumped = locator.locate(p, params.anchor, quick=True)
+        ok, refused = found.status == 0, np.isin(found.status, (Status.INVALID_PARAMETERS, Status.INADMISSIBLE))
+        if np.all(found.status == Status.INVALID_PARAMETERS) and np.isnan(list(p.values())).any():  # not calibrated
+            pilots.append(None)
+            continue
+        if jumped.any() or not np.all(ok | refused) or not (ok & held_out).any() or np.ptp(found.sign[ok]):
+            return None
+        roots = _least_squares(basis[:rough_terms, ok & ~held_out], found.x[ok & ~held_out])
+        reach, gaps = _reach(system, _start(system, roots, basis), found), _allowed_gaps(system, found, p)
+        rough.append(Fitted(roots, np.zeros((0, 0)), np.ones(system.size), reach, found.sign[ok][0], gaps))
+        pilots.append((len(rough) - 1, p, found))
+        if smooth:
+            fit, unsolved = _with_chords(system, rough[-1], basis, few, found, p, held_out)
+            fine.append(fit)
             cost += np.arange(len(cost)) + _COST_OF_A_MISS * unsolved
-            smooth = cost.min() < _COST_OF_NEWTON * (economy + 1)
+            smooth = cost.min() < _COST_OF_NEWTON * len(fine)
+    if not rough:
+        return None
+    places = [pilot[0] if pilot else 0 for pilot in pilots]  # any will do for an economy without parameters
     if smooth:
-        return Predictor(degree, np.array(roots, _SINGLE), np.array(inverses, _SINGLE), int(cost.argmin()))
-    return Predictor(rough_degree, np.array(rough_roots, _SINGLE), np.zeros((len(base), 0, 0), _SINGLE), None)
+        return Predictor(degree, _stacked([fine[place] for place in places]), int(cost.argmin()))
+    for place, p, found in filter(None, pilots):
+        start = _start(system, rough[place].roots, basis)
+        end = locator.newton(p, start)
+        vouched = (end.status == 0) & (end.sign == rough[place].sign)
+        if _leads_astray(system, start, np.where(vouched[:, None], end.x, np.nan), rough[place].reach, found):
+            return None
+    return Predictor(rough_degree, _stacked([rough[place] for place in places]), None)

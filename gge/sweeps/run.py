@@ -1,7 +1,6 @@
 """Running a sweep: sizing it, resuming it, and seeing every chunk to its place."""
 
 import dataclasses
-import hashlib
 import itertools
 import shutil
 import time
@@ -13,16 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from gge import progress
-from gge.analysis.calibration.fit import input_values
 from gge.batching import block_size, cores
 from gge.errors import Failure, InputError, warn
-from gge.loading import files_defining
 from gge.model import Model
 from gge.solver.status import Status
 from gge.sweeps.cluster import chunks_from_workers
@@ -83,36 +79,6 @@ def default_chunk_rows(model: Model, columns: int, slow: bool) -> int:
     by_work = block_size(size) * _BLOCKS_A_CHUNK // max(size // 16, 1)  # a large system's lanes each take longer
     by_memory = (2**22 if jax.default_backend() == "cpu" else 2**26) // columns
     return max(min(by_work, by_memory) // (16 if slow else 1), 8)
-
-
-def _source_digest(model: Model) -> str | None:
-    """Editing a user's model makes it another sweep."""
-    texts = sorted(file.read_bytes() for file in files_defining(model) if file.is_file())
-    return hashlib.sha256(b"".join(texts)).hexdigest()[:16] if texts else None
-
-
-def _record(job: Job) -> dict[str, Any]:
-    """Everything that decides the numbers. Chunk size, devices and workers do not."""
-    economies, model, fit = job.economies, job.economies.model, job.economies.fit
-
-    def plain(columns: dict[str, Any]) -> dict[str, list[float | None]]:
-        return {name: [None if v != v else v for v in np.asarray(column).tolist()] for name, column in columns.items()}
-
-    calibration = None
-    if job.recalibrate and fit is not None:
-        problem = fit._problem
-        calibration = {name: getattr(problem, name) for name in ("free", "targets", "pool", "loss", "errors")}
-        calibration |= {"given": sorted(problem.given), "weights": np.ravel(fit._inputs.weights).tolist()}
-        calibration |= {"inputs": plain(input_values(fit)), "set": sorted(economies.changes)}
-    return {
-        "model": {"name": model.name, "options": model.options, "source": _source_digest(model)},
-        "economies": {"label": model.label, "labels": economies.labels},
-        "data": None if fit is None else plain(fit.data.columns),
-        "parameters": plain(economies.params.columns),
-        "design": job.design.record(),
-        "recalibration": calibration,
-        "columns": {"varied": job.varied_columns, "results": job.result_columns},
-    }
 
 
 def prepared(job: Job) -> Job:
@@ -201,13 +167,15 @@ def _require_room(folder: Path, rows: int, columns: int) -> None:
         )
 
 
-def run(job: Job, folder: Path | None, client: Any) -> Sweep:
+def run(job: Job, folder: Path | None, client: Any, chunk_size_chosen: bool = False) -> Sweep:
     if folder is None:
         return _complete(job, None, client)
     store, advice = (Store(folder), f"Finished chunks are safe in {folder}; run the same command again to resume.")
     try:
-        with store.opened(_record(job), job.chunk_draws) as chunk_draws:
-            return _complete(dataclasses.replace(job, chunk_draws=chunk_draws), store, client)
+        with store.opened(job) as resumed:
+            if chunk_size_chosen and resumed.chunk_draws != job.chunk_draws:
+                warn(f"The chunk size has no effect: {folder} keeps the one that it was begun with.")
+            return _complete(resumed, store, client)
     except KeyboardInterrupt:
         raise KeyboardInterrupt(f"Interrupted. {advice}") from None
     except OSError as error:

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from gge.analysis.inference import spread_of
-from gge.analysis.sensitivity import long_frame
+from gge.analysis.messages import about_rows
+from gge.analysis.sensitivity import long_frame, resolution
+from gge.analysis.solve import solve_quietly
 from gge.errors import Failure, InputError, warn
 from gge.sweeps.design import Points, Sobol
 from gge.sweeps.job import Job
@@ -27,6 +29,15 @@ def saltelli_points(box: Sobol) -> Points:
     return Points(box.names, np.hstack([a, b, *mixed]))
 
 
+def _noise(job: Job, box: Sobol) -> np.ndarray:
+    """[economy and outcome]: the range that the solver's tolerance and rounding alone could give it in the box."""
+    economies, count = job.economies, len(job.economies.labels)
+    points = dict(zip(box.names, np.repeat(box.points(np.arange(8)), count, axis=1), strict=True))
+    moved = {} if job.recalibrate else points
+    params = economies.params.take(np.tile(np.arange(count), 8)).replace(**moved)
+    return 10 * np.fmax.reduce(resolution(solve_quietly(economies.model, params)[0], job.of).reshape(8, -1))
+
+
 def sobol_indices(job: Job, box: Sobol) -> pd.DataFrame:
     from scipy import stats
 
@@ -36,8 +47,11 @@ def sobol_indices(job: Job, box: Sobol) -> pd.DataFrame:
     if failed.any():
         warn(Failure("Dropping failed points would bias the indices, so those economies have none. Narrow the ranges."))
     # [sample, economy and outcome, draw]
-    y = frame[list(job.of)].to_numpy().reshape(count + 2, box.draws, -1).swapaxes(1, 2)
-    usable = np.isfinite(y).all(axis=(0, 2)) & (np.ptp(y, axis=(0, 2)) > 1e-9 * np.abs(y).max(axis=(0, 2)))
+    y = frame[list(job.of)].to_numpy(float).reshape(count + 2, box.draws, -1).swapaxes(1, 2)
+    varies = np.ptp(y, axis=(0, 2)) > np.fmax(1e-9 * np.abs(y).max(axis=(0, 2)), _noise(job, box))
+    usable = np.isfinite(y).all(axis=(0, 2)) & varies
+    still = (np.isfinite(y).all(axis=(0, 2)) & ~varies).reshape(len(labels), -1)
+    warn(*about_rows(labels, {f"{k} does not vary, so it has no indices": still[:, i] for i, k in enumerate(job.of)}))
 
     def indices(draws: np.ndarray) -> np.ndarray:
         found = np.full((2, len(usable), count), np.nan)

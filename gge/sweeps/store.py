@@ -4,11 +4,11 @@ Names that start with "_" or "." are passed over by Parquet readers, so the fold
 """
 
 import contextlib
+import dataclasses
+import functools
 import json
-import math
 import operator
-from collections.abc import Iterator
-from importlib import metadata
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +16,13 @@ import filelock
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from gge import __version__
-from gge.errors import InputError, listing, warn
+from gge.errors import InputError, listing
 from gge.io.files import PARTIAL_SUFFIX, atomic
-from gge.sweeps.job import Tally
+from gge.sweeps.identity import described, require_same
+from gge.sweeps.job import Job, Tally
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_SAMPLED_CHUNKS = 8
 MANIFEST, _LOCK = "_manifest.json", "_lock"
 
 
@@ -48,20 +49,6 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
-def _versions() -> dict[str, str]:
-    return {"gge": __version__} | {
-        name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "pyarrow")
-    }
-
-
-def _same(a: Any, b: Any, tolerance: float) -> bool:
-    if isinstance(a, dict) and isinstance(b, dict):
-        return a.keys() == b.keys() and all(_same(a[key], b[key], tolerance) for key in a)
-    if isinstance(a, list) and isinstance(b, list):
-        return len(a) == len(b) and all(_same(x, y, tolerance) for x, y in zip(a, b, strict=True))
-    return math.isclose(a, b, rel_tol=tolerance) if isinstance(a, float) and isinstance(b, float) else a == b
-
-
 class Store:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -69,8 +56,8 @@ class Store:
     def path(self, chunk: int) -> Path:
         return self.folder / f"part-{chunk:07d}.parquet"
 
-    def _stored_manifest(self, sweep: dict[str, Any]) -> dict[str, Any] | None:
-        """The manifest of this same sweep, None if the folder is new, and an error for anything else."""
+    def _stored_manifest(self) -> dict[str, Any] | None:
+        """None if the folder is new, and an error if it is not a sweep's."""
         if self.folder.exists() and not self.folder.is_dir():
             raise InputError(f"{self.folder} is a file. A sweep is written to a folder; name one.")
         names = [path.name for path in self.folder.iterdir()] if self.folder.exists() else []
@@ -78,20 +65,22 @@ class Store:
             if others := [name for name in names if name != _LOCK and not name.startswith(".")]:
                 raise InputError(f"{self.folder} holds other files ({listing(others, 3)}). Name a new or empty folder.")
             return None
-        manifest = read_manifest(self.folder)
-        # Calibrating again on another machine may move the parameters' last digits.
-        if changed := [k for k in sweep if not _same(sweep[k], manifest["sweep"].get(k), 1e-11 * (k == "parameters"))]:
-            raise InputError(
-                f"{self.folder} holds a different sweep (it differs in: {listing(changed)}). To resume it, repeat "
-                f"its command; else name another folder."
-            )
-        return manifest
+        return read_manifest(self.folder)
+
+    def _some_chunks(self, job: Job) -> list[Callable[[], pa.Table]]:
+        """Readers of a few sound chunks, from the first to the last."""
+        count = len(job.economies.labels)
+        done = [c for c in range(job.chunks) if self.finished(c, len(job.draws_in(c)) * count)]
+        picked = sorted(
+            {done[i * (len(done) - 1) // (_SAMPLED_CHUNKS - 1)] for i in range(_SAMPLED_CHUNKS)} if done else ()
+        )
+        return [functools.partial(pq.read_table, self.path(chunk)) for chunk in picked]
 
     @contextlib.contextmanager
-    def opened(self, sweep: dict[str, Any], chunk_draws: int) -> Iterator[int]:
-        """Hold the folder for this sweep. Yields the draws in a chunk, which a resumed sweep keeps."""
-        sweep = json.loads(json.dumps(sweep))
-        self._stored_manifest(sweep)
+    def opened(self, job: Job) -> Iterator[Job]:
+        """Hold the folder for this sweep. A resumed one keeps its chunk size."""
+        now = json.loads(json.dumps(described(job)))
+        self._stored_manifest()
         self.folder.mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(self.folder / _LOCK)  # the system releases it if the process is killed
         try:
@@ -99,16 +88,16 @@ class Store:
         except filelock.Timeout:
             raise InputError(f"Another run is writing to {self.folder}. Wait for it, or name another folder.") from None
         try:
-            manifest = self._stored_manifest(sweep)  # again, now that nobody else can write
+            if (manifest := self._stored_manifest()) is not None:  # again, now that nobody else can write
+                job = dataclasses.replace(job, chunk_draws=manifest["chunk_draws"])
+                require_same(job, now, manifest, self.folder, functools.partial(self._some_chunks, job))
             for leftover in self.folder.glob(f".*{PARTIAL_SUFFIX}"):
                 leftover.unlink()
             if manifest is None:
-                manifest = {"format_version": FORMAT_VERSION, "sweep": sweep, "chunk_draws": chunk_draws}
+                manifest = {"format_version": FORMAT_VERSION, "chunk_draws": job.chunk_draws} | now
                 with atomic(self.folder / MANIFEST) as partial:
-                    partial.write_text(json.dumps(manifest | {"versions": _versions()}, indent=1))
-            elif manifest.get("versions") != _versions():
-                warn(f"{self.folder} was begun with other library versions; its manifest records those.")
-            yield manifest["chunk_draws"]
+                    partial.write_text(json.dumps(manifest, indent=1))
+            yield job
         finally:
             lock.release()
 

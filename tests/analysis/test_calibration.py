@@ -84,9 +84,9 @@ def test_a_stall_or_an_infeasible_start_is_not_convergence():
 
 
 def test_a_fit_that_runs_to_the_edge_of_a_range_says_so():
-    fit = gge.calibrate(MARKET, free="tax", fix={"a": 1.0, "b": 0.1})
+    fit = gge.calibrate(MARKET, free="e", fix={"a": 1.0, "b": 3.0})
     assert (fit.status == Status.AT_BOUND).all()
-    assert any("tax went to the edge" in message for message in fit.messages)
+    assert any("e went to the edge" in message for message in fit.messages)
 
 
 class TwoHills(Root):

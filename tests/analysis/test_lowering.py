@@ -9,6 +9,7 @@ import pytest
 import gge
 from gge.analysis.sensitivity import outcome_slopes
 from gge.sweeps.kernel import Economy, Shape, sharded
+from gge.sweeps.predictor import Fitted
 from gge.system import system_of
 from tests.toys import Market
 
@@ -40,6 +41,7 @@ def test_recalibrated_sensitivity_lowers_for_cuda():
 def test_the_sweep_kernel_lowers_for_cuda_without_collectives(chord_steps):
     system = system_of(Market())
     kernel = sharded(Shape(system, ("a",), ("wage",), 2, chord_steps, tuple(jax.devices())))
-    economy = Economy(system.defaults, np.ones((1, 3), "f"), np.ones((1, 3), "f"), np.array([[1.0], [2.0]]))
+    fitted = Fitted(np.ones((1, 3), "f"), np.ones((1, 3), "f"), np.ones(1), np.float64(0.1), np.int32(-1), {})
+    economy = Economy(system.defaults, fitted, np.array([[1.0], [2.0]]))
     text = exported(kernel, "cuda", economy, np.ones((2 * jax.device_count(), 1, 64)))
     assert not re.search("callback|lapack|all_reduce", text)

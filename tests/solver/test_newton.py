@@ -7,9 +7,6 @@ from scipy import optimize
 
 import gge
 from gge import Status
-from gge.solver.bounds import Bounds
-from gge.solver.continuation import follow
-from gge.solver.search import newton_search
 from tests.solver.hard_systems import SYSTEMS
 
 
@@ -31,7 +28,7 @@ def test_hard_systems_as_many_as_scipy_and_no_false_success():
             assert root.steps <= 100
             ours += bool(root.converged)
             theirs += np.abs(f(optimize.root(f, start, tol=1e-13).x)).max() < 1e-8
-    assert ours >= theirs > 30
+    assert ours >= 44 > theirs > 30
 
 
 def test_derivatives_of_every_kind():
@@ -123,16 +120,6 @@ def test_new_numbers_of_any_type_do_not_trace_again():
     before = len(traces)
     assert [gge.newton(counted, 1, a).x for a in (3, np.float32(4), np.int64(5))] == [3, 4, 5]
     assert len(traces) == before
-
-
-def test_continuation_reaches_what_newton_cannot():
-    def f(x, t):
-        return jnp.tanh(x - 60 * t)
-
-    assert newton_search(lambda x: f(x, 1.0), jnp.zeros(1), None).status != Status.CONVERGED
-    found = follow(f, newton_search(lambda x: f(x, 0.0), jnp.zeros(1), None), Bounds(-jnp.ones(1), jnp.full(1, 99.0)))
-    assert found.status == Status.CONVERGED
-    assert found.x[0] == pytest.approx(60)
 
 
 def test_float32_is_refused_unless_asked(monkeypatch):

@@ -98,7 +98,7 @@ def test_busy_foreign_and_newer_folders_are_refused(tmp_path):
     (tmp_path / "thesis.tex").touch()
     with pytest.raises(gge.InputError, match="other files"):
         gge.sweep(MARKET, **SMALL, out=tmp_path)
-    (tmp_path / store.MANIFEST).write_text(json.dumps({"format_version": 2}))
+    (tmp_path / store.MANIFEST).write_text(json.dumps({"format_version": 99}))
     with pytest.raises(gge.InputError, match="Upgrade"):
         gge.sweep(MARKET, **SMALL, out=tmp_path)
 

@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 
 from gge.analysis.calibration.identification import WEAK, condition_number, diagnosis
-from gge.analysis.calibration.optimum import EDGE, Optimum
-from gge.analysis.calibration.problem import Inputs, Problem, decided
+from gge.analysis.calibration.optimum import Optimum, at_the_edge
+from gge.analysis.calibration.problem import OWN, Inputs, Problem, decided
 from gge.analysis.calibration.request import pose
 from gge.analysis.calibration.run import calibrator_of, is_determined, limits_for, ungrouped
 from gge.analysis.messages import about_failures, about_rows
 from gge.declarations import Setup
 from gge.display import ShownAsFrame
 from gge.errors import InputError, listing
-from gge.model import Model, Named
+from gge.model import Model, Named, Values, fitted_variant
 from gge.solver.precision import require_float64
 from gge.solver.status import Status, status_names
-from gge.table import Anchor, Array, Params, Table, backend, is_traced, take_rows, without_derivatives
+from gge.table import Anchor, Array, Params, Table, backend, is_traced, rows_given, take_rows, without_derivatives
+from gge.traced import Traced
 
 #: Of rows times starts, or of rows times bootstrap draws.
 MOST_FITS = 500_000
@@ -45,6 +46,7 @@ class Fit(ShownAsFrame):
     _moments: tuple[Array, Array]
     _untargeted: dict[str, tuple[Array, Array]]
     _cautions: dict[str, Array]
+    _overridden: dict[str, Array]  # the rows in which a fixed value took the place of the table's
     _problem: Problem = field(metadata={"static": True})
 
     @property
@@ -115,7 +117,8 @@ def fit_model(
     calibrator = calibrator_of(problem)
     inputs = calibrator.grouped(inputs)
     optimum = calibrator.optimise(inputs, method, limits, 1 if method == "closed-form" else starts, seed)
-    return assemble(problem, data, inputs, optimum)
+    fixed = [name for name in setup.fix if name in data and name not in setup.targets]
+    return assemble(problem, data, inputs, optimum, {name: rows_given(data, name, setup.fix[name]) for name in fixed})
 
 
 def refit(fit: Fit, copies: int, changes: Named) -> Fit:
@@ -123,8 +126,9 @@ def refit(fit: Fit, copies: int, changes: Named) -> Fit:
     problem, calibrator = fit._problem, calibrator_of(fit._problem)
     near, inputs = take_rows((fit._optimum, fit._inputs), np.tile(np.arange(len(fit._optimum.status)), copies))
     inputs = inputs._replace(values=inputs.values | calibrator.grouped(dict(changes)))
-    optimum = calibrator.refit(near, inputs, limits_for("gauss-newton", None, None))
-    return assemble(problem, fit.data.take(np.tile(np.arange(len(fit.data)), copies)), inputs, optimum)
+    rows = np.tile(np.arange(len(fit.data)), copies)
+    optimum = calibrator.refit(near, take_rows(fit.best.anchor, rows), inputs, limits_for("gauss-newton", None, None))
+    return assemble(problem, fit.data.take(rows), inputs, optimum, take_rows(fit._overridden, rows))
 
 
 def input_values(fit: Fit) -> dict[str, np.ndarray]:
@@ -134,9 +138,35 @@ def input_values(fit: Fit) -> dict[str, np.ndarray]:
             "This setup takes parameters from another row, which recalibrating would not measure again. "
             "Use a setup without that, and give those values with --fix."
         )
-    values, ours = ungrouped(fit._inputs.values), decided(fit._problem)
+    values = ungrouped(fit._inputs.values)
+    ours = {name for name in decided(fit._problem) if OWN + name not in values}
     order = dict.fromkeys([*fit.model.parameters, *fit.model.columns, *values])
-    return {name: np.asarray(values[name]) for name in order if name in values and name not in ours}
+    return {k: np.asarray(values[k]) for k in order if k in values and k not in ours and not k.startswith(OWN)}
+
+
+def unused_inputs(fit: Fit) -> list[str]:
+    """Those of `input_values` on which neither the fit nor the equilibrium depends."""
+    problem, values = fit._problem, input_values(fit)
+    declared, moments = problem.declared, problem.declared.moments
+    computed = [
+        k for k in problem.targets if k in moments.shapes and (k not in problem.observed or np.isnan(values[k]).any())
+    ]
+    used = {*(k for k in problem.targets if k not in computed or k in problem.observed), *moments.reads(computed)}
+    used |= declared.measured.reads(declared.measured.shapes.keys() - problem.given)
+    used |= {name for system in (declared, problem.system) for name in system.parameters.keys() - system.idle}
+    used |= (
+        declared.recorded.reads()
+        if declared.model.options == problem.system.model.options
+        else set(declared.parameters)
+    )
+    used |= traced_weights(fit).reads()
+    return [name for name in values if name not in used]
+
+
+def traced_weights(fit: Fit) -> Traced:
+    """The weights that are functions of a row."""
+    rules, row = fit._problem.weight_rules, dict.fromkeys(fit._inputs.values, np.float64(0))
+    return Traced(lambda d: {name: rule(d) for name, rule in rules}, (Values,), row)
 
 
 def calibrated_names(fit: Fit) -> list[str]:
@@ -149,7 +179,7 @@ def parameter_slopes(fit: Fit, names: Sequence[str]) -> np.ndarray:
     return slopes[..., [sorted(fit._inputs.values).index(name) for name in names]]
 
 
-def assemble(problem: Problem, data: Table, inputs: Inputs, optimum: Optimum) -> Fit:
+def assemble(problem: Problem, data: Table, inputs: Inputs, optimum: Optimum, overridden: dict[str, Array]) -> Fit:
     calibrator, xp = calibrator_of(problem), backend(optimum)
     summary = calibrator.summary((optimum.theta, optimum.u, without_derivatives(inputs)))
     best, observed, unknowns, predicted, untargeted, cautions = ungrouped(summary)
@@ -165,7 +195,7 @@ def assemble(problem: Problem, data: Table, inputs: Inputs, optimum: Optimum) ->
 
     def as_params(values: Named, roots: Named) -> Params:
         params = Params({name: values[name] for name in problem.model.parameters}, data.labels, data.label)
-        params.calibrated_for = problem.model.calibrated_as()
+        params.calibrated_for = fitted_variant(problem.model)
         params.anchor = without_derivatives(Anchor(dict(params.columns), dict(roots)))
         return params
 
@@ -184,6 +214,7 @@ def assemble(problem: Problem, data: Table, inputs: Inputs, optimum: Optimum) ->
         _moments=(observed, xp.where(solved, predicted, np.nan)),
         _untargeted=untargeted,
         _cautions=cautions,
+        _overridden=overridden,
         _problem=problem,
     )
 
@@ -200,14 +231,29 @@ def _diagnoses(fit: Fit) -> dict[str, np.ndarray]:
     def note(text: str, group: Any) -> None:
         found.setdefault(text, np.zeros((len(optimum.status), problem.rows), bool))[group] = True
 
-    for group in np.flatnonzero((optimum.status == 0) & (condition_number(optimum.jacobian) >= WEAK)):
-        note(diagnosis(optimum.jacobian[group], names), group)
-    for group, slot in np.argwhere(problem.bounded & (np.abs(optimum.theta) > EDGE)):
+    for group in np.flatnonzero((optimum.status == 0) & (condition_number(optimum.effects) >= WEAK)):
+        note(diagnosis(optimum.effects[group], names), group)
+    for group, slot in np.argwhere(at_the_edge(problem, optimum.theta, optimum.effects)):
         if optimum.status[group] not in (Status.CONVERGED, Status.INVALID_DATA):
             note(f"{names[slot]} went to the edge of its range", group)
+    for group, slot in np.argwhere(problem.at_an_end(optimum.theta)):
+        if optimum.status[group] == Status.CONVERGED:
+            note(f"{names[slot]} went to the edge of its range, where the delta method does not hold", group)
+        elif optimum.status[group] != Status.INVALID_DATA:
+            note(f"{names[slot]} went to the edge of its range", group)
     for group in np.flatnonzero((optimum.status == Status.TARGETS_MISSED) & np.isfinite(optimum.misses).all(1)):
-        worst = np.argmax(np.abs(optimum.misses[group])) % len(problem.targets)
-        note(f"the largest miss is in {problem.targets[worst]}", group)
+        row, target = divmod(np.argmax(np.abs(optimum.misses[group])), len(problem.targets))
+        note(f"the largest miss is in {problem.targets[target]}", (group, row))
+    if problem.rows > 1:
+        why = {
+            Status.INVALID_DATA: "its data are impossible",
+            Status.INFEASIBLE_START: "it has no equilibrium or no finite miss at the start",
+        }
+        for group, row in np.argwhere(optimum.faulty & np.isin(optimum.status, list(why))[:, None]):
+            note(
+                f"{why[optimum.status[group]]}, so the rows that share its parameters fail too. Mend or drop it",
+                (group, row),
+            )
     notes = {text: where.ravel() for text, where in found.items()}
     for name, (observed, predicted) in jax.tree.map(np.asarray, fit._untargeted).items():
         far = np.asarray(fit.converged) & (np.abs(predicted - observed) > _IMPLAUSIBLE * np.abs(observed) + 1e-9)

@@ -20,7 +20,7 @@ def _balanced(jacobian: Any) -> Any:
     xp = backend(jacobian)
     jacobian = xp.where(xp.isfinite(jacobian), jacobian, 0.0)
     length = xp.linalg.norm(jacobian, axis=-2, keepdims=True)
-    matters = length > 1e-11 * xp.max(length, axis=-1, keepdims=True, initial=0.0)
+    matters = length > 1e-11 * xp.max(length, axis=-1, keepdims=True, initial=1.0)
     balanced = xp.where(matters, jacobian / xp.where(matters, length, 1.0), 0.0)
     missing = max(jacobian.shape[-1] - jacobian.shape[-2], 0)
     return xp.pad(balanced, [(0, 0)] * (jacobian.ndim - 2) + [(0, missing), (0, 0)])

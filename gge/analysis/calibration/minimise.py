@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from gge.analysis.calibration.problem import Prepared, Problem, Trial
-from gge.analysis.calibration.steps import l1_step, squares_step
+from gge.analysis.calibration.steps import along_the_ends, l1_step, squares_step, up_to_the_ends
 from gge.batching import Batched, block_size
-from gge.solver.bounds import largest, project, smooth_violation
+from gge.solver.bounds import largest, project, smooth_violation, unmet
 from gge.solver.control import choose
-from gge.solver.search import descend
+from gge.solver.robust import descend
+from gge.solver.scaling import Space, Units
 from gge.system import Point
 from gge.table import backend
 
@@ -20,13 +21,14 @@ from gge.table import backend
 _LONGEST_STEP = 1.5
 _ROUNDING = 1e-13
 #: The weight of equilibrium conditions beside the misses, where both are minimised together.
-_CONDITIONS_FIRST = 3.0
+_CONDITIONS_FIRST = 10.0
 
 
 class Limits(NamedTuple):
     max_steps: Any
     tol: Any  # on the largest miss, before weighting
     damping: Any = 1e-1
+    keep_branch: Any = False  # refuse a step after which the equilibria are far from where their tangents pointed
 
 
 class Descent(NamedTuple):
@@ -38,52 +40,82 @@ class Descent(NamedTuple):
 
 class _State(NamedTuple):
     descent: Descent
-    move: jax.Array
+    theta: jax.Array  # to try next
     promised: jax.Array
     damping: jax.Array
     correcting: jax.Array
+    stage: jax.Array
+    fresh: jax.Array  # the stage has just begun, so there is no loss to compare with
 
 
-def gauss_newton(
-    problem: Problem, theta: jax.Array, u: jax.Array, prepared: Prepared, max_steps: Any, damping: Any
-) -> Descent:
+# A relative miss cannot fall below -1, so it has no slope where the prediction is far too low. Logs steer from afar.
+_LOOKING, _IN_LOGS, _AS_ASKED = range(3)
+
+
+def gauss_newton(problem: Problem, theta: jax.Array, u: jax.Array, prepared: Prepared, limits: Limits) -> Descent:
     """Damped Gauss-Newton. Each pass solves one trial point and takes its Jacobian through the solver."""
-    solve_step = l1_step if problem.loss == "l1" else squares_step
+    solve_step, space = l1_step if problem.loss == "l1" else squares_step, problem.system.space
 
     def step(state: _State) -> _State:
-        (best, _, steps, _), move, promised, damping, correcting = state
+        (best, multipliers, steps, _), theta, promised, damping, correcting, stage, fresh = state
+        move = jnp.where(fresh, 0.0, theta - best.theta)
         # The equilibria's tangents predict where they will be.
-        shift = problem.over_rows(jnp.matmul, best.u_slope, problem.spread(move))
-        trial = problem.trial(best.theta + move, best.u + shift, prepared)
+        shift = jnp.where(fresh, 0.0, problem.over_rows(jnp.matmul, best.u_slope, problem.spread(move)))
+        expected, size = project(best.u + shift, space.bounds), space.size(best.u)
+        trial = problem.trial(theta, expected, prepared, stage == _IN_LOGS)
+        strayed = largest((trial.u - expected) / size) > 0.5 * largest(shift / size) + 0.02
+        usable = trial.ok & ~(limits.keep_branch & strayed)
         gain = problem.value(best.misses) - problem.value(trial.misses)
-        accepted = (steps < 0) | (trial.ok & (gain > 0))
+        accepted = fresh | (usable & (gain > 0))
         # In a curved valley a good direction overshoots the floor. Before giving it up, aim it again at
         # the misses that it really produced (a second-order correction).
-        correct = ~accepted & trial.ok & ~correcting
+        correct = ~accepted & usable & ~correcting
         factor = jnp.where(gain > 0.75 * promised, 0.1, jnp.where(gain > 0.25 * promised, 0.7, 2.0))
-        damping *= jnp.where((steps < 0) | correct, 1.0, jnp.where(accepted, factor, 8.0))
+        damping *= jnp.where(fresh | correct, 1.0, jnp.where(accepted, factor, 8.0))
         damping = jnp.maximum(damping, 1e-14)
         best = choose(accepted, trial, best)
 
-        misses = jnp.where(correct, trial.misses - best.jacobian @ move, best.misses)
-        move, multipliers = solve_step(misses, best.jacobian, damping)
-        reach = _LONGEST_STEP * jnp.where(problem.bounded, 1.0, jnp.maximum(jnp.abs(best.theta), 1.0))
+        unit = jnp.where(stage == _IN_LOGS, 1.0, jnp.max(problem.miss_unit(prepared), initial=1e-300))
+        misses, size = (
+            jnp.where(correct, trial.misses - best.jacobian @ move, best.misses),
+            problem.theta_size(best.theta),
+        )
+        slope = multipliers if problem.loss == "l1" else misses
+        move, multipliers = along_the_ends(
+            lambda jacobian: solve_step(misses / unit, jacobian * size / unit, damping),
+            best.jacobian,
+            slope,
+            best.theta,
+            problem.ends,
+        )
+        multipliers = multipliers if problem.loss == "l1" else misses
         move = jnp.where(jnp.isfinite(move), move, 0.0)
-        move /= jnp.maximum(largest(move / reach), 1.0)
-        loss = problem.value(best.misses)
-        promised = jnp.where(correct, promised, loss - problem.value(best.misses + best.jacobian @ move))
-        exhausted = ~correct & ((promised <= 1e-15 * loss) | (largest(move / reach) < 1e-15))
+        length = largest(move) / _LONGEST_STEP
+        theta, cut_short = up_to_the_ends(best.theta, size * move / jnp.maximum(length, 1.0), problem.ends)
+        loss, expected_misses = problem.value(best.misses), best.misses + best.jacobian @ (theta - best.theta)
+        promised = jnp.where(correct, promised, loss - problem.value(expected_misses))
+        exhausted = ~correct & (
+            ((promised <= 1e-15 * loss) & (~accepted | jnp.logical_not(cut_short))) | (length < 1e-15)
+        )
         stopped = ~best.ok | (best.worst < _ROUNDING) | exhausted
-        return _State(Descent(best, multipliers, steps + 1, stopped), move, promised, damping, correct)
 
-    count, zero = problem.rows * len(problem.targets), jnp.zeros(())
-    slope = jnp.zeros((*u.shape, len(problem.free)))
-    unknown = Trial(theta, u, jnp.asarray(False), jnp.zeros(count), jnp.zeros((count, len(theta))), slope, zero)
-    start = Descent(unknown, jnp.zeros(count), jnp.int32(-1), jnp.asarray(False))
+        to_logs = (stage == _LOOKING) & best.ok & best.distant & (best.worst > limits.tol) & (limits.max_steps > 3)
+        to_logs &= jnp.logical_not(limits.keep_branch)
+        from_logs = (stage == _IN_LOGS) & (stopped | (steps + 2 >= limits.max_steps // 2))
+        fresh = to_logs | from_logs
+        stage = jnp.where(to_logs, _IN_LOGS, jnp.where((stage == _LOOKING) | from_logs, _AS_ASKED, stage))
+        descent = Descent(best, multipliers, steps + 1, stopped & ~fresh)
+        damping = jnp.where(from_logs, jnp.clip(damping, 1e-6, limits.damping), damping)
+        return _State(descent, jnp.where(fresh, best.theta, theta), promised, damping, correct & ~fresh, stage, fresh)
+
+    count, zero, no = problem.rows * len(problem.targets), jnp.zeros(()), jnp.asarray(False)
+    theta, slope = project(theta, problem.ends), jnp.zeros((*u.shape, len(problem.free)))
+    unknown = Trial(theta, u, no, jnp.zeros(count), jnp.zeros((count, len(theta))), slope, zero, no)
+    start = Descent(unknown, jnp.zeros(count), jnp.int32(-1), no)
     return jax.lax.while_loop(
-        lambda state: ~state.descent.stopped & (state.descent.steps < max_steps),
+        lambda state: ~state.descent.stopped & (state.descent.steps < limits.max_steps),
         step,
-        _State(start, jnp.zeros_like(theta), zero, damping + zero, jnp.asarray(False)),
+        _State(start, theta, zero, limits.damping + zero, no, jnp.asarray(_LOOKING), ~no),
     ).descent
 
 
@@ -96,17 +128,27 @@ def all_at_once(problem: Problem, theta: jax.Array, prepared: Prepared) -> tuple
     guess = problem.over_rows(system.guess, problem.solved_with(problem.parameters(theta, prepared)))
 
     def split(z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return z[: len(theta)], project(z[len(theta) :].reshape(guess.shape), system.bounds)
+        return project(z[: len(theta)], problem.ends), project(z[len(theta) :].reshape(guess.shape), system.bounds)
 
-    def row(u: jax.Array, p: Point, row: Prepared) -> jax.Array:
-        conditions = smooth_violation(u, system.residual(u, problem.solved_with(p)), system.bounds)
-        return jnp.concatenate([_CONDITIONS_FIRST * conditions, problem.row_misses(u, p, row)])
+    def row(u: jax.Array, p: Point, row: Prepared) -> tuple[jax.Array, jax.Array]:
+        return system.residual(u, problem.solved_with(p)), problem.row_misses(u, p, row) / problem.miss_unit(row)
 
     def gaps(z: jax.Array) -> jax.Array:
         theta, u = split(z)
-        return problem.over_rows(row, u, problem.parameters(theta, prepared), prepared).ravel()
+        return jnp.concatenate(
+            [a.ravel() for a in problem.over_rows(row, u, problem.parameters(theta, prepared), prepared)]
+        )
 
-    return split(descend(gaps, jnp.concatenate([theta, guess.ravel()]), None, 60)[0])
+    def weighted(z: jax.Array, gaps: jax.Array, units: Units) -> jax.Array:
+        scaled = (gaps / units.conditions)[: guess.size].reshape(guess.shape)
+        conditions = smooth_violation(
+            split(z)[1], scaled, system.bounds, units.unknowns[len(theta) :].reshape(guess.shape)
+        )
+        return jnp.concatenate([_CONDITIONS_FIRST * conditions.ravel(), gaps[guess.size :]])
+
+    typical, is_level = (np.tile(a, len(guess)) for a in (system.space.typical, system.space.is_level))
+    space = Space(np.r_[np.ones(len(theta)), typical], np.r_[~problem.bounded, is_level])
+    return split(descend(gaps, jnp.concatenate([theta, guess.ravel()]), space, 60, weighted, patience=60).x)
 
 
 def with_optax(
@@ -129,10 +171,11 @@ def with_optax(
         updates, memory = optimizer.update(
             gradient, memory, theta, value=value, grad=gradient, value_fn=lambda other: loss(other, u)[0]
         )
-        flat = largest(gradient) < 1e-11 * jnp.maximum(value, 1.0)
+        flat = largest(unmet(theta, gradient, problem.ends)) < 1e-11 * jnp.maximum(value, 1.0)
         stopped = ~jnp.isfinite(value) | flat | ((largest(updates) == 0) & (steps > 0))
-        return optax.apply_updates(theta, updates), u, memory, best, steps + 1, stopped
+        return project(optax.apply_updates(theta, updates), problem.ends), u, memory, best, steps + 1, stopped
 
+    theta = project(theta, problem.ends)
     start = (theta, u, optimizer.init(theta), (jnp.inf, theta, u), jnp.int32(0), jnp.asarray(False))
     *_, (_, theta, u), steps, stopped = jax.lax.while_loop(
         lambda state: ~state[5] & (state[4] < max_steps), step, start
@@ -158,7 +201,7 @@ def groups_a_block(problem: Problem) -> int:
 def _minimiser(problem: Problem, method: Any) -> Batched:
     def one(group: tuple[jax.Array, jax.Array, Prepared], limits: Limits) -> Descent:
         if method == "gauss-newton":
-            return gauss_newton(problem, *group, limits.max_steps, limits.damping)
+            return gauss_newton(problem, *group, limits)
         return with_optax(problem, _optimizer(method), *group, limits.max_steps)
 
     return Batched(one, groups_a_block(problem), "Calibrating", long_running=method != "gauss-newton")

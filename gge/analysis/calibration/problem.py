@@ -13,13 +13,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gge.analysis.locate import all_hold, differentiable_root, quick_search
+from gge.analysis.branch import quick_search
+from gge.analysis.calibration.stretch import Stretch, natural_unit, stretch_of
+from gge.analysis.locate import differentiable_root
+from gge.analysis.requirements import all_hold
 from gge.batching import block_size, blockwise
-from gge.errors import InputError
+from gge.errors import InputError, require_known
 from gge.model import Model, Values
-from gge.schema import measured_names, recorded_names
+from gge.schema import recorded_names
+from gge.solver.bounds import Bounds
 from gge.solver.status import Status
-from gge.system import Point, System, as_floats, system_of
+from gge.system import Point, System, as_floats
+
+#: Where a parameter shares its name with an observation, its own value is kept under this prefix.
+OWN = "parameter "
+#: A start whose prediction is further off than this factor is first brought near in logs.
+_DISTANT = 50.0
 
 
 class Inputs(NamedTuple):
@@ -48,6 +57,7 @@ class Trial(NamedTuple):
     jacobian: jax.Array
     u_slope: jax.Array
     worst: jax.Array  # the largest miss before weighting
+    distant: jax.Array  # whether the misses are too large, or their units too odd, to steer by
 
 
 @dataclass(frozen=True)
@@ -55,6 +65,8 @@ class Problem:
     """The part of a calibration that shapes the compiled code."""
 
     model: Model
+    declared: System  # of `model`, as its code was when the problem was posed
+    system: System  # of the variant that is fitted
     free: tuple[str, ...]
     targets: tuple[str, ...]
     given: frozenset[str]  # parameters set by the user or the table, which the model must not overwrite
@@ -65,6 +77,7 @@ class Problem:
     pool: tuple[str, ...] = ()
     held: tuple[tuple[str, int], ...] = ()
     borrows: bool = False  # some inputs were measured in another row
+    observed: frozenset[str] = frozenset()  # moments for which the table has a column of its own
     #: The free parameters and targets before some were fixed or dropped: see `general`.
     widest: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())
 
@@ -74,21 +87,19 @@ class Problem:
 
         There a fixed parameter is held and a dropped target has no weight, which are data and not code.
         """
-        free, targets = self.widest if self.rows == 1 and not self.held else ((), ())
+        free, targets = self.widest if self.rows == 1 and self.free and not self.held else ((), ())
         return dataclasses.replace(
             self,
-            model=self.model.calibrated_as(),
+            model=self.system.model,
+            declared=self.system,
             free=free or self.free,
             targets=targets or self.targets,
             given=frozenset(),
             weight_rules=(),
             borrows=False,
+            observed=frozenset(),
             widest=((), ()),
         )
-
-    @property
-    def system(self) -> System:
-        return system_of(self.model.calibrated_as())
 
     @functools.cached_property
     def slots(self) -> np.ndarray:
@@ -113,28 +124,50 @@ class Problem:
         """For each entry of `theta`, the first row that uses it and its place in `free`."""
         return [tuple(np.argwhere(self.slots == slot)[0]) for slot in range(self.size)]
 
+    def stretch(self, name: str) -> Stretch:
+        return stretch_of(self.system.parameters[name])
+
     @functools.cached_property
     def bounded(self) -> np.ndarray:
         """Which entries of `theta` are logs or logits."""
-        ranges = [self.system.parameters[self.free[j]].allowed for _, j in self.owners]
-        return np.array([np.isfinite(r.low) or np.isfinite(r.high) for r in ranges], bool)
+        return np.array([self.stretch(self.free[j]).allowed.has_end for _, j in self.owners], bool)
+
+    @functools.cached_property
+    def ends(self) -> Bounds | None:
+        """The closed ends of the ranges, as bounds on `theta`."""
+        stretches = [self.stretch(self.free[j]) for _, j in self.owners]
+        ends = Bounds(np.array([s.lower for s in stretches]), np.array([s.upper for s in stretches]))
+        return ends if np.isfinite(ends).any() else None
+
+    def at_an_end(self, theta: Any) -> Any:
+        return (theta <= self.ends.lower) | (theta >= self.ends.upper) if self.ends else np.zeros(theta.shape, bool)
+
+    def theta_size(self, theta: Any) -> Any:
+        """What a move in each entry is compared with."""
+        xp = np if isinstance(theta, np.ndarray) else jnp
+        return xp.where(self.bounded, 1.0, xp.maximum(xp.abs(theta), 1.0))
 
     # One row
 
     def _measured(self, values: Point) -> Point:
-        measured = self.model.measured(Values(values, "column"))
+        measured = self.declared.measured(values)
         return values | as_floats({k: v for k, v in measured.items() if k not in self.given})
+
+    def observations(self, values: Point) -> Point:
+        """The row's columns, and the moments that the model computes where the table gives none."""
+        moments = self.declared.moments.of_those_present(values)
+        own = {k: jnp.where(jnp.isnan(values[k]), moments.get(k, np.nan), values[k]) for k in self.observed}
+        return values | moments | own
 
     def prepare(self, inputs: Inputs) -> Prepared:
         values = self._measured(inputs.values)
-        d = Values(values, "column")
-        moments = self.model.moments(d)
-        observed = [moments[name] if name in moments else d[name] for name in self.targets]
-        rules = dict(self.weight_rules)
-        factors = [rules[name](d) if name in rules else 1.0 for name in self.targets]
-        parameters = {name: values[name] for name in self.model.parameters}
-        weights = inputs.weights * jnp.array(factors, float)
-        return Prepared(parameters, jnp.array(observed, float), weights, jnp.ones(len(self.free), bool))
+        observations, rules = self.observations(values), dict(self.weight_rules)
+        observed = jnp.array([observations[name] for name in self.targets], float)
+        factors = [rules[name](Values(values, "column")) if name in rules else 1.0 for name in self.targets]
+        parameters = {name: parameter_in(values, name) for name in self.model.parameters}
+        return Prepared(
+            parameters, observed, inputs.weights * jnp.array(factors, float), jnp.ones(len(self.free), bool)
+        )
 
     def prepare_group(self, inputs: Inputs) -> Prepared:
         return self.over_rows(self.prepare, inputs)._replace(is_free=jnp.asarray(self.slots >= 0))
@@ -142,25 +175,22 @@ class Problem:
     def start(self, inputs: Inputs, closed_form: bool) -> tuple[jax.Array, jax.Array]:
         """The row's free parameters at the start, stretched; and whether its data are possible."""
         values = self._measured(inputs.values)
-        d = Values(values, "column")
         if closed_form:
-            derived = self.model.closed_form(d)
-            if not set(self.free) <= set(derived):
+            derived = self.declared.closed_form.of_those_present(values)
+            if not set(self.free) <= set(self.declared.closed_form.shapes):
                 raise InputError(f"{self.model!r} has no closed form. Use the default method.")
+            require_known(self.declared.closed_form.reads(self.free), values, "column")
+            own = [self.stretch(name).theta(derived[name]) for name in self.free]
         else:
-            derived = {k: v for k, v in self.model.start(d).items() if k not in self.given}
-        own = [self.system.parameters[k].allowed.to_real(derived.get(k, values[k])) for k in self.free]
+            derived = {k: v for k, v in self.declared.start.of_those_present(values).items() if k not in self.given}
+            own = [self.stretch(name).start(derived.get(name, parameter_in(values, name))) for name in self.free]
         in_range = {k: c.allowed.contains(values[k]) for k, c in self.model.columns.items() if k in values}
-        stretched = jnp.array(own, float)
-        if not closed_form:  # a start on the closed end of a range is moved just inside
-            stretched = jnp.where(jnp.isinf(stretched), 4 * jnp.sign(stretched), stretched)
-        return stretched, all_hold(in_range) & all_hold(self.model.check_data(d))
+        return jnp.array(own, float), all_hold(in_range) & all_hold(self.declared.data_rules.of_those_present(values))
 
     def row_parameters(self, own: jax.Array, prepared: Prepared) -> Point:
         p = dict(prepared.parameters)
         for j, name in enumerate(self.free):
-            value = self.system.parameters[name].allowed.from_real(own[j])
-            p[name] = jnp.where(prepared.is_free[j], value, p[name])
+            p[name] = jnp.where(prepared.is_free[j], self.stretch(name).value(own[j]), p[name])
         return p
 
     def solved_with(self, p: Point) -> Point:
@@ -172,14 +202,25 @@ class Problem:
 
     def untargeted(self, u: jax.Array, p: Point, values: Point) -> dict[str, tuple[jax.Array, jax.Array]]:
         """(data, model) for the main outcomes that are observed but not aimed at."""
-        observed = {k: v for k, v in values.items() if k not in p} | dict(self.model.moments(Values(values | p)))
+        observed = {
+            k: v for k, v in self.observations(values | p).items() if k not in p or k in self.declared.moments.shapes
+        }
         outcomes = self.system.outcomes(u, self.solved_with(p))
         main = [k for k in (*self.model.calibration.targets, *self.model.headline) if k in outcomes]
         return {k: (observed[k], outcomes[k]) for k in main if k in observed and k not in self.targets}
 
-    def row_misses(self, u: jax.Array, p: Point, prepared: Prepared) -> jax.Array:
-        predicted = jnp.where(prepared.weights > 0, self.predicted(u, p), prepared.observed)
-        return self.distance(predicted, prepared.observed)
+    def row_misses(self, u: jax.Array, p: Point, prepared: Prepared, in_logs: Any = False) -> jax.Array:
+        observed = prepared.observed
+        predicted = jnp.where(prepared.weights > 0, self.predicted(u, p), observed)
+        if in_logs is False:
+            return self.distance(predicted, observed)
+        has_log, safe = predicted * observed > 0, jnp.where(observed == 0, 1.0, observed)
+        logs = jnp.where(has_log, jnp.log(jnp.where(has_log, predicted / safe, 1.0)), (predicted - observed) / safe)
+        return jnp.where(in_logs, logs, self.distance(predicted, observed))
+
+    def miss_unit(self, prepared: Prepared) -> jax.Array:
+        """What a miss is compared with. That is one, except for absolute misses of very large or small targets."""
+        return natural_unit(prepared.observed) if self.errors == "absolute" else jnp.ones_like(prepared.observed)
 
     def distance(self, predicted: jax.Array, observed: jax.Array) -> jax.Array:
         if self.errors == "log":
@@ -216,11 +257,14 @@ class Problem:
         return self.over_rows(self.row_parameters, self.spread(theta), prepared)
 
     def search(self, theta: jax.Array, u0: jax.Array, prepared: Prepared) -> tuple[jax.Array, jax.Array]:
-        """The rows' equilibria near `u0`, and whether all were found."""
+        """The rows' equilibria near `u0`, and whether all were found. The others are NaN."""
+        if not self.size:  # then they are known already
+            return u0, jnp.isfinite(jnp.sum(u0))
         theta, u0, prepared = jax.lax.stop_gradient((theta, u0, prepared))
         p = self.solved_with(self.parameters(theta, prepared))
         found = self.over_rows(functools.partial(quick_search, self.system), u0, p)
-        return found.x, jnp.all(found.status == Status.CONVERGED)
+        converged = found.status == Status.CONVERGED
+        return jnp.where(converged[:, None], found.x, jnp.nan), jnp.all(converged)
 
     def misses(self, theta: jax.Array, u: jax.Array, prepared: Prepared) -> jax.Array:
         """The weighted misses, differentiable through the equilibria `u`, which must be those of `theta`."""
@@ -231,33 +275,39 @@ class Problem:
 
         return self.over_rows(one, u, self.parameters(theta, prepared), prepared).ravel()
 
-    def trial(self, theta: jax.Array, u0: jax.Array, prepared: Prepared) -> Trial:
+    def trial(self, theta: jax.Array, u0: jax.Array, prepared: Prepared, in_logs: Any = False) -> Trial:
         u, ok = self.search(theta, u0, prepared)
 
         def row(own: jax.Array, u: jax.Array, row: Prepared) -> Any:
             def results(own: jax.Array) -> Any:
                 p = self.row_parameters(own, row)
                 root = differentiable_root(self.system, u, self.solved_with(p))
-                misses = self.row_misses(root, p, row)
-                return (misses, root), misses
+                misses = self.row_misses(root, p, row, in_logs)
+                return (misses, root), (misses, self.predicted(root, p))
 
-            (slope, u_slope), misses = jax.jacfwd(results, has_aux=True)(own)
-            scale = self.row_scale(row)
-            return scale * misses, scale[:, None] * slope, u_slope, jnp.max(jnp.abs(misses), initial=0.0)
+            (slope, u_slope), (misses, predicted) = jax.jacfwd(results, has_aux=True)(own)
+            scale, unit, ratio = self.row_scale(row), self.miss_unit(row), predicted / row.observed
+            far = (ratio > 0) & jnp.isfinite(ratio) & ((ratio > _DISTANT) | (ratio < 1 / _DISTANT) | (unit != 1))
+            worst = jnp.max(jnp.abs(misses) / jnp.where(in_logs, 1.0, unit), initial=0.0)
+            return scale * misses, scale[:, None] * slope, u_slope, worst, jnp.any(far & (scale > 0))
 
         # Each row is differentiated in its own parameters only, and the blocks are then put in place.
-        misses, blocks, u_slope, worst = self.over_rows(row, self.spread(theta), u, prepared)
+        misses, blocks, u_slope, worst, distant = self.over_rows(row, self.spread(theta), u, prepared)
         if self.rows > 1 or self.held:
             blocks = jnp.einsum("rtf,rfp->rtp", blocks, 1.0 * (self.slots[..., None] == np.arange(self.size)))
         jacobian = blocks.reshape(misses.size, self.size)
         ok &= jnp.isfinite(jnp.sum(misses) + jnp.sum(jacobian))
-        return Trial(theta, u, ok, misses.ravel(), jacobian, u_slope, jnp.max(worst))
+        return Trial(theta, u, ok, misses.ravel(), jacobian, u_slope, jnp.max(worst), jnp.any(distant))
 
     def value(self, misses: jax.Array) -> jax.Array:
         """The loss."""
         return jnp.sum(jnp.abs(misses)) if self.loss == "l1" else jnp.sum(misses**2)
 
 
+def parameter_in(values: Point, name: str) -> Any:
+    return values[OWN + name] if OWN + name in values else values[name]
+
+
 def decided(problem: Problem) -> frozenset[str]:
     """The parameters that calibration sets: free, recorded or measured."""
-    return recorded_names(problem.model) | (measured_names(problem.model) - problem.given) | set(problem.free)
+    return recorded_names(problem.model) | (problem.declared.measured.shapes.keys() - problem.given) | set(problem.free)

@@ -1,22 +1,20 @@
 """From what the user asked for to a `Problem` and its `Inputs`, refusing what makes no sense."""
 
 import dataclasses
-import functools
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
-from gge.analysis.calibration.problem import Inputs, Problem
+from gge.analysis.calibration.problem import OWN, Inputs, Problem
 from gge.analysis.messages import refuse_invalid
 from gge.declarations import Setup
 from gge.errors import InputError, listing, require_known, warn
-from gge.model import Model, Named, Values
-from gge.schema import assumed_values, measured_names, recorded_names
+from gge.model import Model, Named, fitted_variant
+from gge.schema import assumed_values, data_fields, measured_names, recorded_names
 from gge.system import system_of
-from gge.table import Params, Table, backend, is_traced, without_derivatives
+from gge.table import Params, Table, backend, is_traced, rows_given, without_derivatives
 
 #: Rows that share parameters are one dense problem, whose cost grows with the cube of their number.
 MOST_POOLED_PARAMETERS = 500
@@ -54,7 +52,7 @@ def chosen_setup(
     free_asked = () if free is None else _amended((), free)
     pool, targets = _amended(base.pool, pool), _amended(base.targets, targets)
     require_known([*free_asked, *base.free, *(fix or {}), *pool], system.parameters, "parameter")
-    require_known(targets, system_of(model.calibrated_as()).outcome_names, "target")
+    require_known(targets, system_of(fitted_variant(model)).outcome_names, "target")
     require_known(weights or {}, targets, "target")
     require_known([loss or base.loss], ("squares", "l1"), "loss")
     require_known([errors or base.errors], ("relative", "absolute", "log"), "kind of errors")
@@ -95,7 +93,11 @@ def pose(model: Model, data: Table, setup: Setup, start: Named | None = None) ->
     require_known(start, setup.free, "free parameter")
     known = {*system.parameters, *model.columns, *setup.targets}
     columns = {name: column for name, column in data.columns.items() if name in known}
-    table = Params(assumed_values(model) | columns, data.labels, data.label).replace(**setup.fix, **start)
+    required = [name for name, spec in data_fields(model, setup.targets).items() if spec.required]
+    require_known([name for name in required if name not in system.parameters], data, "column of the data")
+    observations = _named_like_parameters(model, columns, setup)
+    table = Params(assumed_values(model) | columns | _as_starts(model, observations), data.labels, data.label)
+    table = table.replace(**setup.fix, **start)
     given = {*columns, *setup.fix, *start} & set(system.parameters)
     _guard_placeholders(model, data, setup, given)
     for name, label in setup.borrowed.items():
@@ -116,6 +118,8 @@ def pose(model: Model, data: Table, setup: Setup, start: Named | None = None) ->
     overwritable = measured_names(model) | set(setup.free)
     problem = Problem(
         model,
+        system,
+        system_of(fitted_variant(model)),
         tuple(setup.free),
         tuple(setup.targets),
         frozenset(given & overwritable),
@@ -126,9 +130,30 @@ def pose(model: Model, data: Table, setup: Setup, start: Named | None = None) ->
         tuple(setup.pool),
         held,
         bool(setup.borrowed),
+        frozenset(_own_moments(model, columns)),
         _widest(model, setup),
     )
-    return problem, Inputs(table.columns, _weights(setup, data))
+    values = table.columns | {OWN + name: table.columns[name] for name in observations} | observations
+    return problem, Inputs(values, _weights(setup, data))
+
+
+def _named_like_parameters(model: Model, columns: Named, setup: Setup) -> dict[str, Any]:
+    """The observations that a start, a fixed value or the fit would otherwise overwrite."""
+    free_columns = set(setup.free) & set(model.columns)
+    names = [name for name in (*setup.free, *setup.fix) if name in setup.targets or name in free_columns]
+    return {name: columns[name] for name in names if name in columns}
+
+
+def _as_starts(model: Model, observations: Named) -> dict[str, Any]:
+    """An observation is a fair start for the parameter of its name, if that can take the value."""
+    declared = model.parameters
+    return {k: backend(v).where(declared[k].allowed.contains(v), v, declared[k].value) for k, v in observations.items()}
+
+
+def _own_moments(model: Model, columns: Named) -> list[str]:
+    """Columns that stand in for a computed moment, as opposed to those that the moments are computed from."""
+    moments = system_of(model).moments
+    return [name for name in moments.shapes if name in columns and name not in (*moments.reads(), *model.parameters)]
 
 
 def _weights(setup: Setup, data: Table) -> Any:
@@ -145,7 +170,7 @@ def _guard_placeholders(model: Model, data: Table, setup: Setup, given: set[str]
     """The declared value of a parameter that is normally calibrated means nothing, and must not pass for a result."""
     normally = (*model.calibration.free, *measured_names(model))
     for name, value in setup.fix.items():
-        if name in normally and name not in data and isinstance(value, Mapping) and len(value) < len(set(data.labels)):
+        if name in normally and name not in data and not rows_given(data, name, value).all():
             raise InputError(f"{name} is calibrated, so it must be fixed in every row or in none. See --only.")
     if stuck := [name for name in model.calibration.free if name not in (*setup.free, *given, *measured_names(model))]:
         values = listing((f"{name}={model.parameters[name].value:g}" for name in stuck), 30)
@@ -165,9 +190,4 @@ def _measured_in(model: Model, table: Table, label: str) -> Named:
     rows = [row for row, text in enumerate(table.labels) if text.lower().split()[:1] == [label.lower()]]
     if not rows:
         raise InputError(f"This setup takes values from the {table.label} {label!r}. Keep that row in the data.")
-    return _measure(model)({name: column[rows[0]] for name, column in table.columns.items()})
-
-
-@functools.lru_cache(maxsize=64)
-def _measure(model: Model) -> Any:
-    return jax.jit(lambda values: dict(model.measured(Values(values, "column"))))
+    return system_of(model).measured({name: column[rows[0]] for name, column in table.columns.items()})

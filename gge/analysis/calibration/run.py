@@ -7,20 +7,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gge.analysis.calibration.curvature import pinning
 from gge.analysis.calibration.identification import UNDETERMINED, condition_number
 from gge.analysis.calibration.minimise import Descent, Limits, all_at_once, groups_a_block, minimise
-from gge.analysis.calibration.optimum import Optimum, calibrated, concluded, differentiable_parameters, polished
+from gge.analysis.calibration.optimum import (
+    Optimum,
+    at_the_edge,
+    calibrated,
+    concluded,
+    differentiable_parameters,
+    polished,
+)
 from gge.analysis.calibration.problem import Inputs, Prepared, Problem
 from gge.analysis.locate import locator_of
+from gge.analysis.uniqueness import not_unique
 from gge.batching import Batched
-from gge.errors import InputError, require_known
+from gge.errors import InputError, require_known, warn
 from gge.solver.control import only_if
+from gge.solver.scaling import irregular
 from gge.solver.status import Status
 from gge.system import Point
-from gge.table import backend, is_traced, put_rows, take_rows, without_derivatives
+from gge.table import Anchor, backend, is_traced, put_rows, take_rows, without_derivatives
 
 METHODS = ("gauss-newton", "lbfgs", "adam", "closed-form")
 _START_SPREAD = 0.5  # of logs and logits
+#: The spreads of the starts that a fit tries by itself where a parameter has lost its effect, each in both directions.
+_WIDER_SPREADS = np.array([0.5, 1.0, 1.5, 2.0, 3.0, 5.0])
+_STEP_OFF, _MOST_SADDLES = 0.1, 6
+_PAST_A_KINK, _NO_EFFECT = 1e-6, 1e-7
 
 
 def limits_for(method: Any, max_steps: int | None, tol: float | None) -> Limits:
@@ -50,7 +64,7 @@ class Calibrator:
         self.units = self._batched(self._units)
         self._polish = Batched(self._polish_one, self.block, "Calibrating")
         self._all_at_once = self._batched(functools.partial(all_at_once, problem))
-        self._conclude = Batched(functools.partial(concluded, problem), self.block, "Calibrating")
+        self._conclude = Batched(lambda group, tol: concluded(problem, *group, tol), self.block, "Calibrating")
 
     def _batched(self, one: Any) -> Batched:
         return Batched(lambda group, _: one(*group), self.block, "Calibrating")
@@ -85,35 +99,86 @@ class Calibrator:
 
         return jax.jacfwd(fitted)(jnp.stack([inputs.values[name] for name in names], axis=1))
 
-    def _units(self, theta: jax.Array, u: jax.Array, inputs: Inputs) -> tuple[jax.Array, jax.Array]:
-        """d free parameter/d theta, and d weighted miss/d predicted moment: the way back to natural units."""
+    def _units(self, theta: jax.Array, inputs: Inputs) -> tuple[jax.Array, jax.Array]:
+        """d free parameter/d theta, and -d weighted miss/d observed moment: the way back to natural units."""
         problem, prepared = self.problem, self.problem.prepare_group(inputs)
 
         def free(theta: jax.Array) -> jax.Array:
             return jnp.stack([problem.parameters(theta, prepared)[name] for name in problem.free], axis=1)
 
-        def per_moment(u: jax.Array, p: Point, row: Prepared) -> jax.Array:
+        def per_moment(row: Prepared) -> jax.Array:
+            # At the data and not at the prediction: a log miss moves with the data by one over the data.
             slope = jax.grad(lambda moments: problem.distance(moments, row.observed).sum())
-            return problem.row_scale(row) * slope(problem.predicted(u, p))
+            return problem.row_scale(row) * slope(row.observed)
 
-        slopes = problem.over_rows(per_moment, u, problem.parameters(theta, prepared), prepared)
+        slopes = problem.over_rows(per_moment, prepared)
         return jax.jacfwd(free)(theta), slopes.ravel()
 
     def _polish_one(self, group: tuple[Descent, Prepared], tol: Any) -> Optimum:
         problem, (descent, prepared) = self.problem, group
         unmet = descent.best.ok & (descent.best.worst > tol)
-        return concluded(problem, only_if(unmet, lambda d: polished(problem, d, prepared), descent), tol)
+        unpolished = (descent, jnp.zeros((problem.size, problem.size)))
+        descent, curvature = only_if(unmet, lambda _: polished(problem, descent, prepared), unpolished)
+        return concluded(problem, descent, prepared, tol, curvature)
 
-    def minimise(self, theta: Any, u: Any, prepared: Prepared, method: Any, limits: Limits) -> Optimum:
+    def _stationary(self, theta: Any, u: Any, prepared: Prepared, method: Any, limits: Limits) -> Optimum:
         descent = minimise(self.problem, theta, u, prepared, method, limits)
-        optimum = self._conclude(descent, limits.tol)
-        if not (self.problem.overidentified and self.problem.size and limits.max_steps):
-            return optimum
+        if not (self.problem.overidentified and self.problem.size):
+            return self._conclude((descent, prepared), limits.tol)
         if not is_traced(descent):  # compile the finish only if some group needs it
+            optimum = self._conclude((descent, prepared), limits.tol)
             rough = descent.best.ok & (descent.best.worst > limits.tol)
-            if not np.any(rough & ((self.problem.loss != "l1") | (optimum.status != Status.CONVERGED))):
+            if self.problem.loss == "l1":  # where kinks hold every parameter, curvature has no say
+                held = condition_number(optimum.effects * pinning(optimum.multipliers)[..., None]) < UNDETERMINED
+                rough &= ~held | (optimum.status != Status.CONVERGED)
+            if not np.any(rough & ((optimum.status == Status.CONVERGED) | (limits.max_steps > 0))):
                 return optimum
         return self._polish((descent, prepared), limits.tol)
+
+    def loss(self, found: Optimum) -> Any:
+        """Infinite where there is none."""
+        xp = backend(found)
+        loss = xp.sum(xp.abs(found.misses) ** (1 if self.problem.loss == "l1" else 2), axis=1)
+        return xp.where((found.status == Status.INFEASIBLE_START) | xp.isnan(loss), np.inf, loss)
+
+    def minimise(self, theta: Any, u: Any, prepared: Prepared, method: Any, limits: Limits) -> Optimum:
+        """To a stationary point; and from a saddle or a maximum, a step off it to either side and on again."""
+
+        def once_more(state: tuple[Any, Optimum, Any]) -> tuple[Any, Optimum, Any]:
+            rounds, old, side = state
+            new = self._stationary(
+                old.theta + _STEP_OFF * side[:, None] * old.downhill, old.u, prepared, method, limits
+            )
+            xp = backend((old, new))
+            lower = (rounds == 0) | (old.downhill.any(axis=1) & (self.loss(new) < self.loss(old) * (1 - 1e-9)))
+            # If neither side is lower, the curvature was only rounding error.
+            old = old._replace(downhill=old.downhill * (side > 0)[:, None])
+            new = new._replace(steps=new.steps + old.steps)
+            kept = jax.tree.map(lambda a, b: xp.where(lower.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old)
+            return rounds + 1, kept, xp.where(lower, 1.0, -1.0)
+
+        def on_a_saddle(state: tuple[Any, Optimum, Any]) -> Any:
+            return (state[0] == 0) | ((state[0] < _MOST_SADDLES) & state[1].downhill.any() & (limits.max_steps > 0))
+
+        if is_traced((theta, u, prepared)):  # the first round is in the loop too, so that it is compiled once
+            shapes = jax.eval_shape(lambda: self._stationary(theta, u, prepared, method, limits))
+            nothing = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)._replace(theta=theta, u=u)
+            found = jax.lax.while_loop(on_a_saddle, once_more, (0, nothing, jnp.ones(len(theta))))[1]
+        else:
+            state = (1, self._stationary(theta, u, prepared, method, limits), np.ones(len(theta)))
+            while on_a_saddle(state):
+                state = once_more(state)
+            found = state[1]
+        status = backend(found).where(found.downhill.any(axis=1), np.int32(Status.STALLED), found.status)
+        return found._replace(status=status)
+
+    def _equilibria(self, p: Point, anchor: Anchor | None = None) -> Any:
+        """As `solve` would find them; NaN where it would not."""
+        system, p = self.problem.system, ungrouped(p)
+        found = locator_of(system).locate(p, anchor).search
+        if self.problem.size and not is_traced(found):
+            warn(*(f"At the starting parameters, {text}." for text in not_unique(system, found, p)))
+        return self.grouped(backend(found).where((found.status == Status.CONVERGED)[:, None], found.x, np.nan))
 
     def grouped(self, rows: Any) -> Any:
         size = self.problem.rows
@@ -122,9 +187,8 @@ class Calibrator:
     def descend(self, theta: Any, inputs: Inputs, method: Any, limits: Limits) -> Optimum:
         """Minimise from `theta`, whose equilibria are found as `solve` would. Groups that fail get a second start."""
         prepared, p = self.prepare((theta, inputs))
-        u = self.grouped(locator_of(self.problem.system).locate(ungrouped(p)).x)
         minimiser = "gauss-newton" if method == "closed-form" else method
-        found = self.minimise(theta, u, prepared, minimiser, limits)
+        found = self.minimise(theta, self._equilibria(p), prepared, minimiser, limits)
         if is_traced(found) or minimiser != "gauss-newton":
             return found
         lost = np.isin(found.status, (Status.INFEASIBLE_START, Status.TARGETS_MISSED, Status.STALLED))
@@ -138,40 +202,95 @@ class Calibrator:
             put_rows(found, again[better], take_rows(second, better))
         return found
 
-    def optimise(self, inputs: Inputs, method: Any, limits: Limits, starts: int = 1, seed: int = 0) -> Optimum:
+    def _best_of(self, theta: Any, jumps: np.ndarray, inputs: Inputs, method: Any, limits: Limits) -> Optimum:
         """Every start of every group in one batch; then each group's best."""
+        xp, groups, starts = backend(theta), len(theta), len(jumps)
+        thetas = theta[:, None] + jumps * xp.where(self.problem.bounded, 1.0, xp.abs(theta) + 0.1)[:, None]
+        if starts > 1 and self.problem.ends:
+            thetas = xp.clip(thetas, *self.problem.ends)
+        copies = take_rows(inputs, np.repeat(np.arange(groups), starts))
+        found = self.descend(thetas.reshape(groups * starts, self.problem.size), copies, method, limits)
+        loss, status = self.loss(found).reshape(groups, starts), found.status.reshape(groups, starts)
+        # The lowest loss wins; among those that tie with it, the first that converged.
+        ties = loss <= xp.min(loss, axis=1, keepdims=True) * (1 + 1e-6)
+        best = xp.argmax(ties * (1 + (status == Status.CONVERGED)), axis=1)
+        met = (status == Status.CONVERGED) & (loss <= limits.tol ** (1 if self.problem.loss == "l1" else 2))
+        best = xp.where(met.any(axis=1), xp.argmax(met, axis=1), best)
+        return jax.tree.map(lambda a: a[np.arange(groups) * starts + best], found)
+
+    def _effects_beside(self, found: Optimum, inputs: Inputs, distance: float, limits: Limits) -> Any:
+        """Those a little way from the optimum; its own where there is no equilibrium."""
+        prepared = self.prepare((found.theta, inputs))[0]
+        theta = found.theta + distance * irregular(self.problem.size) * self.problem.theta_size(found.theta)
+        there = minimise(self.problem, theta, found.u, prepared, "gauss-newton", limits._replace(max_steps=0))
+        effects = self._conclude((there, prepared), limits.tol).effects
+        return np.where(there.best.ok[:, None, None], effects, found.effects)
+
+    def _where_effects_were_lost(self, found: Optimum, theta: Any, inputs: Inputs, limits: Limits) -> None:
+        """A parameter without effect here may have one elsewhere, so look there before blaming the targets."""
+        loss, converged = self.loss(found), found.status == Status.CONVERGED
+        unmet = np.isfinite(loss) & (~converged | (self.problem.overidentified & (loss > limits.tol**2)))
+        if not np.any(unmet := unmet & (found.steps < limits.max_steps)):
+            return
+        here, beside = (
+            np.linalg.norm(e, axis=1) for e in (found.effects, self._effects_beside(found, inputs, 1e-3, limits))
+        )
+        # A search that climbed an outcome's peak also ends with next to no slope, but only there.
+        lost = (
+            (here == 0)
+            | (np.maximum(here, beside) < _NO_EFFECT)
+            | at_the_edge(self.problem, found.theta, found.effects)
+        )
+        if len(again := np.flatnonzero(unmet & (lost.any(axis=1) | (converged & ~is_determined(found))))):
+            jumps = _WIDER_SPREADS[:, None] * irregular(self.problem.size, np.arange(len(_WIDER_SPREADS))[:, None])
+            other = self._best_of(theta[again], np.r_[jumps, -jumps], take_rows(inputs, again), "gauss-newton", limits)
+            better = self.loss(other) < loss[again] * (1 - 1e-6)
+            put_rows(found, again[better], take_rows(other, better))
+
+    def _with_both_sides_of_kinks(self, found: Optimum, inputs: Inputs, limits: Limits) -> Optimum:
+        """Data at a corner are fitted from the side on which parameters matter. Just past it, they may not."""
+        for distance in (_PAST_A_KINK, -_PAST_A_KINK):
+            beside = self._effects_beside(found, inputs, distance, limits)
+            flat = (condition_number(beside) >= UNDETERMINED) & is_determined(found)
+            found = found._replace(effects=np.where(flat[:, None, None], beside, found.effects))
+        return found
+
+    def optimise(self, inputs: Inputs, method: Any, limits: Limits, starts: int = 1, seed: int = 0) -> Optimum:
         inputs = without_derivatives(inputs)
         theta, possible = self.start[method == "closed-form"]((inputs,))
-        xp, groups = backend(theta), len(theta)
         # The same draws for every group, so that a row's result does not depend on its neighbours.
         jumps = _START_SPREAD * np.random.default_rng(seed).standard_normal((starts, self.problem.size))
         jumps[0] = 0
-        thetas = theta[:, None] + jumps * xp.where(self.problem.bounded, 1.0, xp.abs(theta) + 0.1)[:, None]
-        copies = take_rows(inputs, np.repeat(np.arange(groups), starts))
-        found = self.descend(thetas.reshape(groups * starts, self.problem.size), copies, method, limits)
-
-        power = 1 if self.problem.loss == "l1" else 2
-        loss = xp.sum(xp.abs(found.misses) ** power, axis=1).reshape(groups, starts)
-        status = found.status.reshape(groups, starts)
-        loss = xp.where((status == Status.INFEASIBLE_START) | xp.isnan(loss), np.inf, loss)
-        # The lowest loss wins; among those that tie with it, the first that converged.
-        ties = loss <= xp.min(loss, axis=1, keepdims=True) * (1 + 1e-6) + limits.tol**power
-        best = xp.argmax(ties * (1 + (status == Status.CONVERGED)), axis=1)
-        found = jax.tree.map(lambda a: a[np.arange(groups) * starts + best], found)
-        status = found.status
+        found = self._best_of(theta, jumps, inputs, method, limits)
+        if self.problem.size and not is_traced(found):
+            self._where_effects_were_lost(found, theta, inputs, limits._replace(max_steps=min(limits.max_steps, 500)))
+            found = self._with_both_sides_of_kinks(found, inputs, limits)
         if method == "closed-form":  # its algebra left a range, so no parameters meet the targets
-            status = xp.where(status == Status.CONVERGED, status, Status.TARGETS_MISSED)
-        return found._replace(status=xp.where(xp.all(possible, axis=1), status, Status.INVALID_DATA))
+            found = found._replace(status=backend(found).where(found.status == 0, found.status, Status.TARGETS_MISSED))
+        return _if_possible(found, possible)
 
-    def refit(self, near: Optimum, inputs: Inputs, limits: Limits) -> Optimum:
-        """Calibrate to other inputs, each group setting out from its entry in `near`, else from scratch."""
-        prepared = self.prepare((near.theta, inputs))[0]
-        found = self.minimise(near.theta, near.u, prepared, "gauss-newton", limits._replace(damping=1e-6))
-        possible = np.all(self.start[False]((inputs,))[1], axis=1)
-        again = np.flatnonzero((found.status != Status.CONVERGED) & possible & (near.status == 0))
-        if len(again):
+    def refit(self, near: Optimum, anchor: Anchor, inputs: Inputs, limits: Limits) -> Optimum:
+        """Calibrate to other inputs, each group setting out from its entry in `near`, else from scratch.
+
+        `anchor` has the rows' equilibria there, whose branch is followed to the new inputs and kept during the fit.
+        """
+        prepared, p = self.prepare((near.theta, inputs))
+        unmoved = all(np.allclose(anchor.parameters[k], a.ravel(), 1e-12, 0, True) for k, a in p.items())
+        u = near.u if unmoved else self._equilibria(p, anchor)
+        u = np.where(np.isnan(u), near.u, u) if self.problem.size else u
+        found = self.minimise(near.theta, u, prepared, "gauss-newton", limits._replace(damping=1e-6, keep_branch=True))
+        possible = self.start[False]((inputs,))[1]
+        again = np.flatnonzero((found.status != Status.CONVERGED) & possible.all(axis=1) & (near.status == 0))
+        if len(again) and self.problem.size:
             put_rows(found, again, self.optimise(take_rows(inputs, again), "gauss-newton", limits))
-        return found._replace(status=np.where(possible, found.status, Status.INVALID_DATA))
+        return _if_possible(found, possible)
+
+
+def _if_possible(found: Optimum, possible: Any) -> Optimum:
+    xp = backend((found, possible))
+    all_possible = xp.all(possible, axis=1)
+    status = xp.where(all_possible, found.status, Status.INVALID_DATA)
+    return found._replace(status=status, faulty=xp.where(all_possible[:, None], found.faulty, ~possible))
 
 
 def ungrouped(groups: Any) -> Any:
@@ -179,7 +298,7 @@ def ungrouped(groups: Any) -> Any:
 
 
 def is_determined(optimum: Optimum) -> Any:
-    return condition_number(optimum.jacobian) < UNDETERMINED
+    return condition_number(optimum.effects) < UNDETERMINED
 
 
 calibrator_of = functools.lru_cache(maxsize=256)(Calibrator)

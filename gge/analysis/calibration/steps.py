@@ -3,11 +3,13 @@
 Each returns the step d and the multipliers y, the loss's slope in each miss. At an optimum J'y = 0.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from gge.solver.bounds import Bounds
 from gge.solver.linear import factorise, pivoted_solve
 
 _INTERIOR_STEPS = 40
@@ -18,7 +20,8 @@ def squares_step(r: jax.Array, jacobian: jax.Array, damping: jax.Array) -> tuple
     if not jacobian.size:  # nothing is free
         return jnp.zeros(0), r
     normal = jacobian.T @ jacobian + damping * jnp.eye(jacobian.shape[1])
-    return factorise(normal, -jacobian.T @ r)[0], r
+    length = jnp.sqrt(jnp.diagonal(normal))
+    return factorise(normal / length / length[:, None]).solve(-jacobian.T @ r / length) / length, r
 
 
 def l1_step(r: jax.Array, jacobian: jax.Array, damping: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -54,3 +57,37 @@ def l1_step(r: jax.Array, jacobian: jax.Array, damping: jax.Array) -> tuple[jax.
         (jnp.zeros(size), start, jnp.int32(0)),
     )
     return d, (positive[3] - positive[2]) / 2
+
+
+def along_the_ends(
+    step: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
+    jacobian: jax.Array,
+    multipliers: jax.Array,
+    theta: jax.Array,
+    ends: Bounds | None,
+) -> tuple[jax.Array, jax.Array]:
+    """`step(jacobian)`, with each parameter held that is at an end of its range and would go beyond it."""
+    if ends is None:
+        return step(jacobian)
+
+    def outward(move: jax.Array) -> jax.Array:
+        return ((theta <= ends.lower) & (move < 0)) | ((theta >= ends.upper) & (move > 0))
+
+    def again(state: Any) -> Any:
+        held = state[0] | outward(state[1])
+        move, multipliers = step(jnp.where(held, 0.0, jacobian))
+        return held, jnp.where(held, 0.0, move), multipliers, jnp.asarray(False)
+
+    start = (outward(-multipliers @ jacobian), jnp.zeros_like(theta), multipliers, jnp.asarray(True))
+    return jax.lax.while_loop(lambda state: state[3] | jnp.any(outward(state[1])), again, start)[1:3]
+
+
+def up_to_the_ends(theta: jax.Array, move: jax.Array, ends: Bounds | None) -> tuple[jax.Array, Any]:
+    """Where a move leads if it stops at the first end in its way, and whether it does. Nearly there is there."""
+    if ends is None:
+        return theta + move, False
+    end = jnp.where(move < 0, ends.lower, ends.upper)
+    room = jnp.where(move == 0, jnp.inf, (end - theta) / move)
+    length = jnp.minimum(jnp.min(room), 1.0)
+    there = (room <= 1.001 * length) | ((move != 0) & (jnp.abs(end - theta) < 1e-8))
+    return jnp.where(there, end, theta + length * move), jnp.any(there)

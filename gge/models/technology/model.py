@@ -38,7 +38,9 @@ class Technology(Model):
     errors_note = (
         "The bundled standard errors are S.D./sqrt(n) of the hours in Tables 10 and 11. They leave out "
         "correlations, survey design and the error in wages, output, skills and taxes. Some printed S.D.s "
-        "look misprinted (0.308 for US wives' market hours, where the range allows 0.287). Japan has none."
+        "look misprinted (0.308 for US wives' market hours, where the range allows 0.287). Those of single "
+        "women's market hours are far too small in the Netherlands (0.013), Italy (0.024) and the UK (0.032), "
+        "against 0.12-0.17 elsewhere, and so are the standard errors built on them. Japan has none."
     )
     unknowns = declared.UNKNOWNS
     columns = declared.COLUMNS

@@ -1,0 +1,68 @@
+"""The coordinate in which a free parameter is fitted: a log or logit that keeps it in its range."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gge.declarations import Parameter
+from gge.ranges import Range
+
+#: The stretch runs this far past a closed end, as a share of the declared value's distance from it.
+_MARGIN = 1e-3
+
+
+def natural_unit(value: Any, leeway: float = 1e3) -> Any:
+    """One for numbers of ordinary size, and in proportion to those that are far larger or smaller."""
+    xp = jnp if isinstance(value, jax.Array) else np
+    return xp.where(value == 0, 1.0, xp.clip(1.0, xp.abs(value) / leeway, xp.abs(value) * leeway))
+
+
+class Stretch(NamedTuple):
+    """A closed end is a bound on the coordinate, where the parameter still has a slope, so a fit can end there."""
+
+    allowed: Range
+    wider: Range
+    unit: float  # of a parameter without a range
+
+    @property
+    def lower(self) -> float:
+        return float(self.wider.to_real(np.asarray(self.allowed.low))) if self.allowed.includes_low else -math.inf
+
+    @property
+    def upper(self) -> float:
+        return float(self.wider.to_real(np.asarray(self.allowed.high))) if self.allowed.includes_high else math.inf
+
+    def theta(self, value: Any) -> jax.Array:
+        return self.wider.to_real(value) / self.unit
+
+    def value(self, theta: jax.Array) -> jax.Array:
+        value, (low, high) = self.wider.from_real(theta * self.unit), (self.allowed.low, self.allowed.high)
+        if self.allowed.includes_low:
+            value = jnp.where(
+                (theta <= self.lower) | (value < low), low + (value - jax.lax.stop_gradient(value)), value
+            )
+        if self.allowed.includes_high:
+            value = jnp.where(
+                (theta >= self.upper) | (value > high), high + (value - jax.lax.stop_gradient(value)), value
+            )
+        return value
+
+    def start(self, value: Any) -> jax.Array:
+        """A start on a closed end is moved inside, where the parameter's slope is not yet small."""
+        plain = self.allowed.to_real(value)
+        return self.theta(jnp.where(jnp.isinf(plain), self.allowed.from_real(4 * jnp.sign(plain)), value))
+
+
+def stretch_of(parameter: Parameter) -> Stretch:
+    allowed = parameter.allowed
+
+    def margin(end: float) -> float:
+        return _MARGIN * (abs(float(parameter.value) - end) or 0.1 * min(allowed.high - allowed.low, 1.0))
+
+    low = allowed.low - margin(allowed.low) if allowed.includes_low else allowed.low
+    high = allowed.high + margin(allowed.high) if allowed.includes_high else allowed.high
+    unit = 1.0 if allowed.has_end else float(natural_unit(np.float64(parameter.value), 1e2))
+    return Stretch(allowed, Range(low, high, False, False), unit)

@@ -1,0 +1,97 @@
+"""What a root must also satisfy to be an equilibrium: ranges, the model's requirements, and its identities."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from gge.model import Named
+from gge.solver.bounds import project
+from gge.solver.scaling import irregular
+from gge.solver.search import Search
+from gge.solver.status import Status, first_that_applies
+from gge.system import Point, System
+
+#: Identities follow from the conditions, so they inherit the tolerance, magnified.
+IDENTITY_TOLERANCE = 1e-7
+MOST_NUDGES = 16
+
+
+def all_hold(checks: Named) -> jax.Array:
+    return functools.reduce(jnp.logical_and, map(jnp.all, checks.values()), jnp.asarray(True))
+
+
+def parameters_valid(system: System, p: Point) -> jax.Array:
+    in_range = {name: declared.allowed.contains(p[name]) for name, declared in system.parameters.items()}
+    return all_hold(in_range) & all_hold(system.parameter_rules(p))
+
+
+def nudged(system: System, u: jax.Array, p: Point, number: Any, length: Any) -> tuple[jax.Array, Point]:
+    """Every unknown and parameter moved by about `length` of its size, in one of many irregular directions."""
+    moves = length * irregular(system.size + len(p), number)
+    moved = project(u + system.space.size(u) * moves[: system.size], system.bounds)
+    return moved, {name: value * (1 + moves[system.size + i]) for i, (name, value) in enumerate(p.items())}
+
+
+def with_spread(
+    f: Callable[[jax.Array, Point], Named],
+    system: System,
+    u: jax.Array,
+    p: Point,
+    length: float,
+    enough: Callable[[Named, Named], Any] = lambda values, spread: False,
+) -> tuple[Named, Named]:
+    """f(u, p), and the most that nudges change it, until that is `enough`.
+
+    The spread is in the result's own units, and takes in its rounding error. So it says what counts as zero.
+    """
+
+    def nudge(state: Any) -> Any:
+        number, values, spread = state
+        there = jax.tree.map(lambda a: a.astype(float), f(*nudged(system, u, p, number, length * (number > 0))))
+        values = jax.tree.map(lambda old, new: jnp.where(number == 0, new, old), values, there)
+        return number + 1, values, jax.tree.map(lambda s, a, b: jnp.fmax(s, jnp.abs(a - b)), spread, values, there)
+
+    def unfinished(state: Any) -> jax.Array:
+        return (state[0] == 0) | ((state[0] <= MOST_NUDGES) & jnp.logical_not(enough(*state[1:])))
+
+    zeros = jax.tree.map(lambda a: jnp.zeros(a.shape), jax.eval_shape(f, u, p))
+    return jax.lax.while_loop(unfinished, nudge, (jnp.int32(0), zeros, zeros))[1:]
+
+
+def _negligible(gaps: Named, spread: Named, measured: Any = False) -> dict[str, jax.Array]:
+    def holds(gap: jax.Array, spread: jax.Array) -> jax.Array:
+        # An approximation may leave a little more, unless that is a real share of an identity in tiny units.
+        little = (gap <= IDENTITY_TOLERANCE) & ((gap <= 1e3 * spread) | (measured & (spread == 0)))
+        return (gap <= spread) | little
+
+    return {name: holds(jnp.abs(gap), spread[name]) for name, gap in gaps.items()}
+
+
+def identities_hold(system: System, u: jax.Array, p: Point, asked: Any = True) -> dict[str, jax.Array]:
+    """An identity holds if moving the unknowns and parameters by 1e-7 of their size would account for its gap."""
+    if not system.identities.shapes:
+        return {}
+
+    def enough(gaps: Named, spread: Named) -> jax.Array:
+        return all_hold(_negligible(gaps, spread)) | jnp.logical_not(asked)
+
+    return _negligible(*with_spread(system.identities, system, u, p, IDENTITY_TOLERANCE, enough), measured=True)
+
+
+def judged(system: System, found: Search, p: Point, identities: Named | None = None) -> Search:
+    """A root is an equilibrium only if it also passes the model's identities and requirements."""
+    x, is_root = system.unpack(found.x), found.status == Status.CONVERGED
+    # Neither bound nor transform keeps an unknown off an open end: a log may underflow, and a corner has no log.
+    in_range = {name: unknown.allowed.contains(x[name]) for name, unknown in system.unknowns.items()}
+    identities = identities_hold(system, found.x, p, is_root) if identities is None else identities
+    status = first_that_applies(
+        (~parameters_valid(system, p), Status.INVALID_PARAMETERS),
+        (~is_root, found.status),
+        (~(all_hold(system.requirements(found.x, p)) & all_hold(in_range)), Status.INADMISSIBLE),
+        (~all_hold(identities), Status.IDENTITY_FAILED),
+        otherwise=Status.CONVERGED,
+    )
+    return found._replace(status=status)

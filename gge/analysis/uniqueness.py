@@ -1,0 +1,52 @@
+"""Naming the unknowns that the conditions leave undetermined, at a root that is not locally unique."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from gge.batching import Batched, block_size
+from gge.errors import listing
+from gge.solver.implicit import linearise
+from gge.solver.scaling import units_of
+from gge.solver.search import Search
+from gge.solver.status import Status
+from gge.system import Point, System
+from gge.table import take_rows
+
+_PART_IN_DIRECTION = 1e-3
+
+
+@functools.lru_cache(maxsize=256)
+def scaled_jacobians(system: System) -> Batched:
+    """For rows of (u, p): the Jacobian without units."""
+
+    def one(row: tuple[jax.Array, Point], _: Any) -> jax.Array:
+        value, jacobian = linearise(lambda u: system.residual(u, row[1]), row[0], system.bounds)
+        return units_of(value, jacobian, system.space.size(row[0]), system.space.is_level).scaled(jacobian)
+
+    return Batched(one, block_size(system.size), "Checking")
+
+
+def weakest(jacobian: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """The smallest singular value, and the conditions and unknowns that have a part in it or in others as small."""
+    left, singular, right = np.linalg.svd(np.nan_to_num(jacobian, posinf=0, neginf=0))
+    flat = singular <= max(singular[-1], 1e-7)
+    conditions, unknowns = np.linalg.norm(left[:, flat], axis=1), np.linalg.norm(right[flat], axis=0)
+    return singular[-1], conditions > _PART_IN_DIRECTION, unknowns > _PART_IN_DIRECTION
+
+
+def not_unique(system: System, found: Search, p: Point) -> dict[str, np.ndarray]:
+    """{warning: the rows that it applies to}."""
+    notes: dict[str, np.ndarray] = {}
+    if len(rows := np.flatnonzero((found.status == Status.CONVERGED) & (found.sign == 0))):
+        for row, jacobian in zip(rows, scaled_jacobians(system)(take_rows((found.x, p), rows)), strict=True):
+            names = np.array(system.names)[weakest(jacobian)[2]]
+            text = (
+                f"the equilibrium is not locally unique: {listing(names)} {'is' if len(names) == 1 else 'are'} not "
+                f"determined, so other values fit as well and there are no derivatives. Fix a numeraire, or look "
+                f"for a unit root or a redundant condition with `gge check`"
+            )
+            notes.setdefault(text, np.zeros(len(found.status), bool))[row] = True
+    return notes

@@ -1,0 +1,79 @@
+"""`equilibria`."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from gge.analysis import bifurcation, equilibria as searching
+from gge.analysis.economies import Names, pick
+from gge.api.fitting import Given, economies_from
+from gge.errors import InputError, require_known
+from gge.io import write
+from gge.io.writers import require_writable
+from gge.model import Model, Named
+from gge.report.exhibits import FIGURE_KINDS, drawn_by
+from gge.sweeps.design import sobol_design
+from gge.system import System, system_of
+
+_MOST_OUTCOMES_DRAWN, _MOST_ECONOMIES_DRAWN = 4, 8
+
+
+def _one_range(system: System, vary: Mapping[str, Any], changes: Named) -> tuple[str, Any]:
+    if len(vary) != 1:
+        raise InputError("Branches are traced over one range, as in --vary nu=0.4:0.6.")
+    (name,), ends = vary, sobol_design(vary, 1, 0).box[:, 0]
+    require_known([name], system.parameters, "parameter")
+    if not (allowed := system.parameters[name].allowed).contains(ends).all():
+        raise InputError(f"{name} would run from {ends[0]:g} to {ends[1]:g}, but must be in {allowed}.")
+    if name in system.idle:
+        raise InputError(f"{name} has no effect in {system.model!r}. Vary another parameter, or change the options.")
+    if name in changes:
+        raise InputError(f"{name} cannot be both set and varied. Choose one.")
+    return name, ends
+
+
+def equilibria(
+    model: Model,
+    data: Given = None,
+    *,
+    starts: int = 64,
+    seed: int = 0,
+    vary: Mapping[str, tuple[float, float]] | None = None,
+    of: Names = None,
+    set: Named | None = None,
+    out: str | os.PathLike[str] | None = None,
+    **calibration: Any,
+) -> pd.DataFrame:
+    """The distinct equilibria that a search finds in each economy, and which of them `solve` follows.
+
+    It runs rounds of `starts` until one finds nothing new; there may always be others. With `vary`, one parameter's
+    range, it traces the branches through their folds. `out` is a file for the table, or for a figure of the branches.
+    """
+    system, file = system_of(model), None if out is None else Path(out).expanduser()
+    names, is_figure = (
+        pick(of, system.outcome_names, "outcome"),
+        file is not None and file.suffix.lower() in FIGURE_KINDS,
+    )
+    if is_figure and not vary:
+        raise InputError("A figure shows branches. Add --vary NAME=LOW:HIGH, or name a file for a table.")
+    if file is not None and not is_figure:
+        require_writable(file)
+    varied = _one_range(system, vary, set or {}) if vary else None
+    economies = economies_from(model, data, set, calibration)
+    if is_figure and len(economies.labels) > _MOST_ECONOMIES_DRAWN:
+        raise InputError(f"A figure can show {_MOST_ECONOMIES_DRAWN} economies. Choose with --only.")
+    if varied is None:
+        frame = searching.equilibria(economies, names, starts, seed)
+    else:
+        frame = bifurcation.branches(economies, *varied, names, starts, seed)
+    if file is not None and not is_figure:
+        write(frame, file)
+    elif file is not None and len(frame):
+        from gge.report import figures
+
+        shown = list(frame.columns[5:]) if of else [name for name in system.headline if name in frame.columns[5:]]
+        figures.save(drawn_by("branches", frame, (shown or list(frame.columns[5:]))[:_MOST_OUTCOMES_DRAWN])(), file)
+    return frame

@@ -1,0 +1,101 @@
+"""Hashes of what a traced program computes, which are the same in any process.
+
+Each value is hashed by the operation and the values that it comes from. So names, comments, dead code, the order of
+independent steps and the split into functions make no difference, and every byte of every constant does.
+"""
+
+import dataclasses
+import enum
+import hashlib
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import jaxprs_in_params
+
+from gge.python_state import state_digest
+
+#: Settings of an operation that say where it runs or what it is called, and not what it computes.
+_BOOKKEEPING = re.compile(r"name|.*shardings?|.*_fun|.*_thunk|bwd|rule|out_trees|weak_type|symbolic_zeros")
+#: A loop over a Python set adds and multiplies in another order in each process.
+_IN_ANY_ORDER = ("add", "mul")
+
+
+def digest(*parts: Any) -> str:
+    return hashlib.sha256(_spelled(parts).encode()).hexdigest()
+
+
+def _spelled(value: Any) -> str:
+    if isinstance(value, str | bool | int | float | enum.Enum | np.dtype) or value is None:
+        return repr(value)
+    if hasattr(value, "eqns"):
+        return program_digest(value)
+    if isinstance(value, Mapping):
+        return _spelled(list(value.items()))
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(_spelled, value))}]"
+    if isinstance(value, jax.core.Tracer):
+        return str(id(value))
+    if hasattr(value, "dtype") and hasattr(value, "shape") and hasattr(value, "__array__"):
+        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        array = np.asarray(jax.random.key_data(value) if is_key else value)
+        return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+    if callable(value):  # the Python side of a callback
+        return state_digest(value)
+    if dataclasses.is_dataclass(value):
+        return _spelled([getattr(value, field.name) for field in dataclasses.fields(value)])
+    return re.sub(r"0x[0-9a-f]+", "", repr(value))
+
+
+class _Value(NamedTuple):
+    number: int
+    operation: str = ""
+    terms: int = 0  # for a sum or a product, the sum of its terms' numbers
+
+
+def _hashed(text: str) -> int:
+    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=20).digest())
+
+
+def _constant(value: Any, like: Any) -> _Value:
+    plain = np.asarray(value, like.dtype) if isinstance(like.dtype, np.dtype) and not like.shape else value
+    return _Value(_hashed(_spelled(plain)))
+
+
+def _results(program: Any, inputs: Sequence[_Value]) -> list[_Value]:
+    body, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    known = dict(zip(body.invars, inputs, strict=True))
+    known |= {name: _constant(value, name.aval) for name, value in zip(body.constvars, constants, strict=False)}
+
+    def read(name: Any) -> _Value:
+        return _constant(name.val, name.aval) if hasattr(name, "val") else known.get(name, _Value(0))
+
+    for step in body.eqns:
+        operation, arguments = step.primitive.name, [read(name) for name in step.invars]
+        settings = {k: v for k, v in step.params.items() if v is not None and not _BOOKKEEPING.fullmatch(k)}
+        if operation == "jit":
+            results = _results(step.params["jaxpr"], arguments)
+        elif operation in _IN_ANY_ORDER:
+            terms = sum(a.terms if a.operation == operation else a.number for a in arguments)
+            results = [_Value(_hashed(f"{operation}{terms}"), operation, terms)]
+        else:
+            text = f"{operation}{_spelled(sorted(settings.items()))}{[a.number for a in arguments]}"
+            results = [_Value(_hashed(f"{text}{i}")) for i in range(len(step.outvars))]
+        known.update(zip(step.outvars, results, strict=True))
+    return [read(name) for name in body.outvars]
+
+
+def program_digest(program: Any) -> str:
+    names = getattr(program, "jaxpr", program).invars
+    inputs = [_Value(_hashed(f"{i}{name.aval.shape}")) for i, name in enumerate(names)]
+    return digest([value.number for value in _results(program, inputs)])
+
+
+def has_derivative_rule(body: Any) -> bool:
+    """Such a rule is no part of a program until the program is differentiated."""
+    return any(
+        step.primitive.name == "custom_jvp_call" or any(map(has_derivative_rule, jaxprs_in_params(step.params)))
+        for step in body.eqns
+    )

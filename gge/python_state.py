@@ -1,0 +1,117 @@
+"""A quick digest of the user's Python behind an object: its code, and the values that the code refers to.
+
+It is how an edit is noticed without tracing the model again. It runs none of that code, so it cannot see everything.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import sys
+import sysconfig
+import types
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+OURS = f"{Path(__file__).parent}{os.sep}"
+LIBRARIES = (OURS, *(sysconfig.get_path(part) for part in ("stdlib", "purelib", "platlib")))
+_PLAIN = (bool, int, float, complex, bytes, type(None), np.generic)
+_MOST_OBJECTS, _MOST_NUMBERS = 20_000, 2**18
+
+
+def is_library(thing: Any) -> bool:
+    """Whether a module, class or function is installed, and so does not change while Python runs."""
+    if isinstance(thing, types.FunctionType):
+        return thing.__code__.co_filename.startswith((*LIBRARIES, "<frozen"))
+    module = thing if isinstance(thing, types.ModuleType) else sys.modules.get(thing.__module__)
+    if module is None:
+        return False
+    file = vars(module).get("__file__")
+    return file.startswith(LIBRARIES) if file else module.__name__ in sys.stdlib_module_names
+
+
+def _names_in(code: types.CodeType) -> list[str]:
+    return [*code.co_names, *(n for c in code.co_consts if isinstance(c, types.CodeType) for n in _names_in(c))]
+
+
+def _contents(cells: Iterable[types.CellType]) -> list[Any]:
+    found = []
+    for cell in cells:
+        with contextlib.suppress(ValueError):  # not yet assigned
+            found.append(cell.cell_contents)
+    return found
+
+
+def _file_stamp(path: str | os.PathLike[str]) -> Any:
+    try:
+        about = Path(path).stat()
+    except (OSError, ValueError):
+        return None
+    return (about.st_size, about.st_mtime_ns) if Path(path).is_file() else None
+
+
+def _public(namespace: Mapping[str, Any]) -> list[Any]:
+    hidden = ("__", "_abc_", "_option_types", "_memo")
+    return [item for item in namespace.items() if not item[0].startswith(hidden) or item[0] == "__call__"]
+
+
+def _parts(value: Any) -> tuple[Any, Iterable[Any]]:
+    """What stands for a value itself, and the values that it refers to."""
+    if isinstance(value, os.PathLike) or isinstance(value, str) and "." in value[-9:-1] and "\n" not in value:
+        return (str(value), _file_stamp(value)), ()
+    if isinstance(value, (str, *_PLAIN)):
+        return value, ()
+    if isinstance(value, Mapping):
+        return len(value), (part for item in value.items() for part in item)
+    if isinstance(value, list | tuple | set | frozenset):
+        return len(value), value if isinstance(value, list | tuple) else sorted(value, key=repr)
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return None, [value.to_numpy(), *(axis.to_numpy() for axis in value.axes)]
+    if isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):
+        if not isinstance(value.dtype, np.dtype):
+            return repr(value), ()
+        sample = np.asarray(value).reshape(-1)[:: value.size // _MOST_NUMBERS + 1]
+        return value.shape, sample.tolist() if sample.dtype == object else [sample.tobytes()]
+    if isinstance(value, types.CodeType):
+        return (value.co_code, value.co_names), value.co_consts
+    if isinstance(value, types.FunctionType):
+        if is_library(value):
+            return value.__qualname__, _public(vars(value)) + [getattr(value, "__wrapped__", None)]
+        used = [value.__globals__.get(name) for name in _names_in(value.__code__)]
+        return None, [
+            value.__code__,
+            value.__defaults__,
+            value.__kwdefaults__,
+            _contents(value.__closure__ or ()),
+            used,
+        ]
+    if isinstance(value, types.ModuleType):
+        return (value.__name__, ()) if is_library(value) else (None, _public(vars(value)))
+    if isinstance(value, type):
+        watched = not is_library(value) or value.__module__.startswith("gge.models.")
+        return value.__qualname__, [*value.__bases__, *_public(vars(value))] if watched else ()
+    if isinstance(value, functools.partial):
+        return None, [value.func, value.args, value.keywords]
+    inner = [getattr(value, name, None) for name in ("fget", "__func__", "__wrapped__") if hasattr(type(value), name)]
+    attributes = getattr(value, "__dict__", {})
+    return None, [type(value), *inner, attributes.get("__wrapped__"), *_public(attributes)]
+
+
+def state_digest(root: Any) -> str:
+    found, waiting = hashlib.blake2b(digest_size=16), [root]
+    seen: dict[int, Any] = {}  # holding each object keeps its id from being used again
+    while waiting and len(seen) < _MOST_OBJECTS:
+        value = waiting.pop()
+        if isinstance(value, bytes):
+            found.update(value)
+        elif isinstance(value, (str, tuple, *_PLAIN)) or id(value) not in seen:
+            seen[id(value)] = value
+            own, others = _parts(value)
+            found.update(repr(own).encode())
+            waiting.extend(others)
+    return found.hexdigest()

@@ -1,0 +1,58 @@
+"""A system freed of its units: how large each unknown is, how large each condition, and the scaled Jacobian."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gge.solver.bounds import Bounds
+
+Residual = Callable[[jax.Array], jax.Array]
+
+
+class Space(NamedTuple):
+    """Where the unknowns live. A level is measured against its own size; a log or logit has no unit to begin with."""
+
+    typical: Any  # of each level, for when it is at or near zero
+    is_level: Any
+    bounds: Bounds | None = None
+
+    def size(self, x: Any, floor: Any = 1.0) -> jax.Array:
+        """What a move in each unknown is compared with. No level counts as below `floor` times its typical size."""
+        return jnp.where(self.is_level, jnp.maximum(jnp.abs(x), floor * self.typical), 1.0)
+
+
+def levels_like(x0: Any, bounds: Bounds | None = None) -> Space:
+    """Unknowns in levels, whose start shows their units."""
+    return Space(jnp.where(x0 == 0, 1.0, jnp.abs(x0)), np.ones(len(x0), bool), bounds)
+
+
+class Units(NamedTuple):
+    """The sizes that make a Jacobian's largest entries of order one, in every row and in every level's column."""
+
+    conditions: jax.Array
+    unknowns: jax.Array
+
+    def scaled(self, jacobian: jax.Array) -> jax.Array:
+        return jacobian * self.unknowns / self.conditions[:, None]
+
+
+def units_of(value: jax.Array, jacobian: jax.Array, size: jax.Array, is_level: Any) -> Units:
+    """A condition's unit is how far it moves when each unknown moves by its own size."""
+    slopes = jnp.where(jnp.isfinite(jacobian), jnp.abs(jacobian), 0.0)
+    reach = jnp.sum(slopes * size, axis=1)
+    # A condition that nothing moves is as far from zero as can be, unless it is zero.
+    conditions = jnp.where(reach > 0, reach, jnp.where(value == 0, 1.0, 1e-3 * jnp.abs(value)))
+    if isinstance(is_level, np.ndarray) and not is_level.any():
+        return Units(conditions, size)
+    # A balance in dollars may be near zero. Its unit is then what would weigh as much as the terms beside it.
+    weight = jnp.max(slopes / conditions[:, None], axis=0)
+    return Units(conditions, jnp.where(is_level & (weight > 0), 1 / weight, size))
+
+
+def irregular(count: int, which: Any = 0) -> Any:
+    """Numbers of either sign and of size 0.5 to 1, in no pattern that a model could share."""
+    phase = (np.arange(count) + 1.0) * 0.6180339887498949 + which * 0.4142135623730951
+    return (0.5 + (phase * 7.3 % 1) / 2) * (1 - 2 * (phase % 1 > 0.5))

@@ -1,0 +1,135 @@
+"""What makes a sweep the same sweep, so that a folder never mixes the rows of two."""
+
+import hashlib
+import math
+import platform
+from collections.abc import Callable, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from gge import __version__
+from gge.analysis.calibration.fit import input_values, traced_weights
+from gge.errors import InputError, listing, warn
+from gge.fingerprint import digest
+from gge.loading import files_defining
+from gge.machine import processor
+from gge.model import Model, fitted_variant
+from gge.sweeps.job import Job
+from gge.system import system_of
+
+_SAMPLED_DRAWS = 64
+_CHANGED = (
+    "{folder} holds a different sweep: the model changed since it was begun, in its code or in a constant or file "
+    "that the code reads. Undo the edit to resume it, or name another folder."
+)
+
+
+def _plain(columns: dict[str, Any]) -> dict[str, list[float | None]]:
+    return {name: [None if v != v else v for v in np.asarray(column).tolist()] for name, column in columns.items()}
+
+
+def _fingerprint(job: Job) -> str:
+    model, fit = job.economies.model, job.economies.fit
+    parts: list[Any] = [system_of(model).fingerprint]
+    if job.recalibrate and fit is not None:
+        parts += [system_of(fitted_variant(model)).fingerprint, fit._problem.held, traced_weights(fit).digest(False)]
+    return digest(parts)[:32]
+
+
+def described(job: Job) -> dict[str, Any]:
+    """Everything that decides the numbers, and what they were computed with. Chunk size and devices do not matter."""
+    economies, model, fit = job.economies, job.economies.model, job.economies.fit
+    calibration, anchor = None, economies.params.anchor
+    if job.recalibrate and fit is not None:
+        problem = fit._problem
+        calibration = {name: getattr(problem, name) for name in ("free", "targets", "pool", "loss", "errors")}
+        calibration |= {"given": sorted(problem.given), "weights": np.ravel(fit._inputs.weights).tolist()}
+        calibration |= {"inputs": _plain(input_values(fit)), "set": sorted(economies.changes)}
+    sweep = {
+        "model": {"name": model.name, "options": model.options, "fingerprint": _fingerprint(job)},
+        "economies": {"label": model.label, "labels": economies.labels},
+        "data": None if fit is None else _plain(fit.data.columns),
+        "parameters": _plain(economies.params.columns),
+        "origin": None if anchor is None else _plain(anchor.parameters),
+        "design": job.design.record(),
+        "recalibration": calibration,
+        "columns": {"varied": job.varied_columns, "results": job.result_columns},
+    }
+    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "pyarrow")}
+    machine = f"{processor()} python-{platform.python_version()}"
+    return {"sweep": sweep, "versions": {"gge": __version__} | libraries, "machine": machine}
+
+
+def _same(a: Any, b: Any, tolerance: float) -> bool:
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_same(a[key], b[key], tolerance) for key in a)
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(_same(x, y, tolerance) for x, y in zip(a, b, strict=True))
+    return math.isclose(a, b, rel_tol=tolerance) if isinstance(a, float) and isinstance(b, float) else a == b
+
+
+def _source_digest(model: Model) -> str | None:
+    """All that format 1 recorded of a model's code."""
+    texts = sorted(file.read_bytes() for file in files_defining(model) if file.is_file())
+    return hashlib.sha256(b"".join(texts)).hexdigest()[:16] if texts else None
+
+
+def _differing_rows(job: Job, stored: Sequence[Callable[[], pa.Table]]) -> tuple[int, int]:
+    """Solve a sample of the stored rows again: how many of them come out otherwise, and how many were compared."""
+    count, samples = len(job.economies.labels), []
+    for read in stored:
+        table = read()
+        draws = np.unique(np.linspace(0, len(table) // count - 1, _SAMPLED_DRAWS // len(stored)).astype(int))
+        samples.append(table.take((draws[:, None] * count + np.arange(count)).ravel()))
+    if not samples:
+        return 0, 0
+    rows = pa.concat_tables(samples)
+    solved = job.solve(job.design.points(rows["draw"].to_numpy()[::count]))
+    old, new = np.array([rows[name].to_numpy() for name in job.result_columns], float), np.array(solved.columns, float)
+    both = np.isfinite(old) & np.isfinite(new)
+    differs = both & ~np.isclose(old, new, rtol=1e-7, atol=1e-8)
+    return int(differs.any(axis=0).sum()), int(both.any(axis=0).sum())
+
+
+def require_same(job: Job, now: dict[str, Any], manifest: dict[str, Any], folder: Path, stored: Any) -> None:
+    """Raise unless the manifest is of this sweep. `stored` gives functions that each read a finished chunk."""
+    ours, theirs = now["sweep"], manifest["sweep"]
+    model, recorded = dict(ours["model"]), dict(theirs.get("model") or {})
+    fingerprints, source = (model.pop("fingerprint"), recorded.pop("fingerprint", None)), recorded.pop("source", None)
+    is_first_format = manifest["format_version"] == 1
+    same_tools = all(manifest.get(key) == now[key] for key in ("versions", "machine"))
+    # Calibrating again, on another machine or in another release, may move the parameters' last digits.
+    tolerances = {"parameters": 1e-9, "origin": 1e-9}
+    keys = [key for key in ours if key != "model" and not (is_first_format and key == "origin")]
+    changed = ["model"] * (model != recorded)
+    changed += [key for key in keys if not _same(ours[key], theirs.get(key), tolerances.get(key, 0))]
+
+    edited = (
+        source != _source_digest(job.economies.model) if is_first_format else same_tools and len({*fingerprints}) > 1
+    )
+    if edited and not {"model", "recalibration"} & set(changed):
+        raise InputError(_CHANGED.format(folder=folder))
+    if changed:
+        raise InputError(
+            f"{folder} holds a different sweep (it differs in: {listing(changed)}). To resume it, repeat its "
+            f"command; else name another folder."
+        )
+    if len({*fingerprints}) > 1:  # there is none, or it may differ only because JAX or a constant's last bit does
+        differing, compared = _differing_rows(job, stored())
+        if differing and (not is_first_format or (2 * differing > compared and _is_users(job.economies.model))):
+            raise InputError(_CHANGED.format(folder=folder))
+        if differing:
+            warn(
+                f"{differing} of {compared} rows sampled from {folder} are not what is computed now: the model "
+                f"changed, or an earlier gge left the calibrated branch there. Sweep into a new folder to redo them."
+            )
+    if manifest.get("versions") != now["versions"]:
+        warn(f"{folder} was begun with other library versions; its manifest records those.")
+
+
+def _is_users(model: Model) -> bool:
+    return not type(model).__module__.startswith("gge.models.")
