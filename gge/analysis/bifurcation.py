@@ -26,8 +26,8 @@ from gge.solver.status import Status
 from gge.system import Point, System, system_of
 from gge.table import take_rows
 
-#: Where in the range equilibria are looked for, to trace from.
-_SEEDS = np.linspace(0, 1, 5)
+#: Where in the range equilibria are looked for, to trace from. Round numbers are where kinks lie.
+_SEEDS = np.array([0, 0.263, 0.487, 0.741, 1])
 _LONGEST_STRIDE, _FOLD_PRECISION, _CLOSEST_SHOWN = 0.02, 1e-6, 2e-3
 _STEPS_A_CALL, _MOST_CALLS = 64, 100
 
@@ -99,7 +99,12 @@ def _traced(system: System, seeds: Sequence[tuple[np.ndarray, float, float]], en
             back, other_end = _one_way(system, u, t, -1.0, ends)
             curve = jax.tree.map(lambda a, b: np.concatenate([a[:0:-1], b]), back, curve)
             lost |= "lost" in (end, other_end)
-        curves += [curve] * bool(len(curve.t))
+        if len(curve.t):  # a seed at a kink or a fold may not have been seen to lie on a known branch
+            sample = take_rows(curve, np.linspace(0, len(curve.t) - 1, 9).astype(int))
+            known = [
+                any(len(_passes(system.space, c, *point[:3])) for c in curves) for point in zip(*sample, strict=True)
+            ]
+            curves += [curve] * (sum(known) < 6)
     return curves, lost
 
 

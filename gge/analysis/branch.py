@@ -14,6 +14,7 @@ from gge.solver.bounds import largest, project
 from gge.solver.continuation import Course, Homotopy, Path, follow, set_out
 from gge.solver.control import choose
 from gge.solver.robust import robust_search
+from gge.solver.scaling import irregular
 from gge.solver.search import TOLERANCE, Search, newton_search, unstarted
 from gge.solver.status import Status, first_that_applies
 from gge.system import Point, System
@@ -76,7 +77,9 @@ def needs_care(status: Any) -> Any:
 
 
 # The routes to an equilibrium, in the order in which they are tried. Each finds a root somewhere, and follows it.
-_FORWARDS, _BACKWARDS, _FROM_THE_ORIGIN, _FROM_THE_DEFAULTS, _FROM_THE_GUESS, _BACK_FROM_THE_DEFAULTS, _NONE = range(7)
+_FORWARDS, _BACKWARDS, _FROM_THE_ORIGIN, _FROM_THE_DEFAULTS, _FROM_THE_GUESS, _BACK_FROM_THE_DEFAULTS = range(6)
+# Last come starts that are scattered around the guess, ever more widely.
+_SCATTERED, _NONE = 6, 18
 
 
 class _Quest(NamedTuple):
@@ -102,7 +105,9 @@ def carefully(system: System, p: Point, origin: Origin) -> Located:
         start = choose(refining, p, choose(route <= _BACKWARDS, origin.p, choose(from_defaults, defaults, p)))
         known = (route <= _FROM_THE_ORIGIN) & jnp.isfinite(largest(quest.origin))
         u0 = jnp.where(refining, quest.reached, jnp.where(known, quest.origin, system.guess(start)))
-        persist = origin.calibrated | (route != _FORWARDS)
+        scatter = 0.25 * jnp.maximum(route - _SCATTERED + 1, 0) * irregular(system.size, route)
+        u0 += system.space.size(u0) * scatter
+        persist = (origin.calibrated | (route != _FORWARDS)) & (route < _SCATTERED)
         root = robust_search(lambda u: system.residual(u, start), u0, system.space, TOLERANCE, _CAREFUL_STEPS, persist)
 
         is_there = jnp.all(jnp.array([start[name] == p[name] for name in p]))
@@ -120,6 +125,7 @@ def carefully(system: System, p: Point, origin: Origin) -> Located:
         # The first root explains a failure better than a later one, and any root better than none.
         first_root = (root.status == Status.CONVERGED) & (quest.best.status <= Status.NOT_FINITE)
         replace = is_there & ((found.status == Status.CONVERGED) | first_root | (route == _FORWARDS))
+        replace &= (route < _SCATTERED) | (root.sign != 0)  # a scattered start may lie where the conditions have faded
         best = choose(replace, found, quest.best)._replace(steps=quest.best.steps + root.steps + path.steps)
 
         following = jnp.where(

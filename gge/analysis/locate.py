@@ -35,7 +35,7 @@ class Locator:
 
     def __init__(self, system: System) -> None:
         self.system, self.block = system, block_size(system.size)
-        self._walk = Batched(lambda row, steps: walked(system, *row, steps), self.block, "Solving")
+        self._walk = Batched(lambda row, steps: walked(system, row[0], row[1], row[2], steps), self.block, "Solving")
         self._newton = Batched(lambda row, _: self._newton_one(*row), self.block, "Solving")
         self._careful = Batched(lambda row, _: carefully(system, *row), min(self.block, 8), "Solving hard rows")
         self._traced = Batched(lambda row, _: carefully(system, *row), self.block, "Solving")
@@ -96,7 +96,7 @@ class Locator:
         """The anchor as far as it fits this model, which may differ from the calibrated one in options."""
         known, xp = anchor or Anchor({}, {}), backend((anchor, p))
         count = len(next(iter(p.values())))
-        start = {name: known.parameters.get(name, p[name]) for name in p}
+        start: Point = {name: known.parameters.get(name, p[name]) for name in p}
         calibrated = ~xp.isnan(sum(start.values())) & (anchor is not None)
         shapes = {name: (count, *shape) for name, shape in self.system.shapes.items()}
         fits = all(name in known.unknowns and known.unknowns[name].shape == shape for name, shape in shapes.items())

@@ -46,7 +46,9 @@ def outcome_slopes(equilibrium: Equilibrium, of: Sequence[str], wrt: Sequence[st
 @functools.lru_cache(maxsize=256)
 def _spreads_of(system: System) -> Batched:
     return Batched(
-        lambda row, _: with_spread(system.outcomes, system, *row, 1e-9)[1], block_size(system.size), "Checking"
+        lambda row, _: with_spread(system.outcomes, system, row[0], row[1], 1e-9)[1],
+        block_size(system.size),
+        "Checking",
     )
 
 

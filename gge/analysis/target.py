@@ -123,7 +123,13 @@ def target(
         walk = _Walk(start, instrument, outcome, levels, stepwise=True)
         value = walk.run()
         seen = np.array([walk.lowest.reshape(2, -1).min(axis=0), walk.highest.reshape(2, -1).max(axis=0)])
-        again = ~meets(value) & (np.isfinite(value) | walk.walled.reshape(2, -1).any(axis=0))
+        if np.any(again := ~meets(value)):  # did a walker meet a fold, or part ways with `solve`?
+            ends = economies.params.take(walk.economy).replace(**{instrument: walk.params.columns[instrument]})
+            there = solve_quietly(model, ends)[0].matrix([outcome])[:, 0]
+            astray = walk.walled | (
+                np.abs(there - walk.level - walk.miss) > 1e3 * walk.tolerance + 1e-6 * np.abs(there)
+            )
+            again &= np.isfinite(value) | astray.reshape(2, -1).any(axis=0)
         if len(rows := np.flatnonzero(again & start.converged)):
             some = solve_quietly(model, economies.params.take(rows))[0]
             slow = _Walk(some, instrument, outcome, levels[rows], stepwise=False)

@@ -79,7 +79,14 @@ def calibrate(
     fit = fit_model(
         model, table, chosen, start=start, method=method, starts=starts, seed=seed or 0, max_steps=max_steps, tol=tol
     )
-    asked = {"fix": fix, "weights": weights, "loss": loss, "errors": errors, "start": start, "pool": pool}
+    asked: dict[str, Any] = {
+        "fix": fix,
+        "weights": weights,
+        "loss": loss,
+        "errors": errors,
+        "start": start,
+        "pool": pool,
+    }
     asked |= {"seed": seed, "max_steps": max_steps, "starts": starts if starts != 1 else None}
     warn(*without_effect(fit, chosen, method, {name: v for name, v in asked.items() if v is not None}), *fit.messages)
     return fit

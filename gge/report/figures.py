@@ -150,9 +150,9 @@ def branches(frame: pd.DataFrame, outcomes: Sequence[str]) -> Figure:
     label, _, varied = frame.columns[:3]
     panels = [(name, rows, outcome) for name, rows in frame.groupby(label, sort=False) for outcome in outcomes]
     across = len(outcomes) if len(outcomes) > 1 else 4
-    figure, axes = _panels([f"{name}: {outcome}" for name, _, outcome in panels], 2.5, across, sharex=True)
-    looks = {1: {"color": COLOURS[0]}, -1: {"color": COLOURS[1], "linestyle": "--"}}
-    fold = {"color": "black", "marker": "o", "markersize": 4, "linestyle": ""}
+    figure, axes = _panels([f"{name}\n{outcome}" for name, _, outcome in panels], 2.5, across, sharex=True)
+    looks: dict[int, Any] = {1: {"color": COLOURS[0]}, -1: {"color": COLOURS[1], "linestyle": "--"}}
+    fold: dict[str, Any] = {"color": "black", "marker": "o", "markersize": 4, "linestyle": ""}
     for ax, (_, rows, outcome) in zip(axes, panels, strict=True):
         for _, branch in rows.groupby("branch"):
             for index, look in looks.items():

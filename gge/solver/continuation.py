@@ -100,12 +100,17 @@ def _strain(old: Station, new: Station, bounds: Bounds | None, short: float) -> 
     return jnp.maximum(jnp.sqrt(unexplained), bend)
 
 
+def _resolved(at: Station, short: float) -> jax.Array:
+    """`short`, or more where the curve is so steep that so short a move would be lost in the rounding of t."""
+    return jnp.clip(1e-10 * jnp.maximum(jnp.abs(at.t), 1e-3) * largest(at.slope / at.size), short, 1e-2)
+
+
 def _predicted(at: Station, stride: jax.Array, lowest: Any, bounds: Bounds | None, short: float) -> _Trial:
     t = jnp.clip(at.t + stride, lowest, 1.0)
     inside = (t > lowest) & (t < 1)
     z, pace = at.z + jnp.where(inside, stride, t - at.t) * at.slope, jnp.abs(at.slope) / at.size
     crossed, first, _ = _crossing(at.z, z, bounds)
-    by_unknown = inside & (largest(pace * stride) <= short) & (crossed | (largest(pace) >= 1))
+    by_unknown = inside & (largest(pace * stride) <= _resolved(at, short)) & (crossed | (largest(pace) >= 1))
     held = jnp.where(by_unknown, jnp.where(crossed, first, jnp.argmax(pace)), -1).astype(jnp.int32)
     return _Trial(z, t, held, jnp.int32(0), jnp.full((), jnp.inf))
 
@@ -145,22 +150,29 @@ def advance(f: Homotopy, path: Path, space: Space, lowest: Any, longest: float =
     new, length, exchange = _corrected(f, path, space)
     starting, move = old.sign == 0, largest((new.z - old.z) / jnp.maximum(old.size, new.size))
     contracting = jnp.isfinite(length + largest(new.slope)) & (length <= _CONTRACTION * trial.last)
-    settled = contracting & (length <= jnp.where(starting, 1e-6, 3e-3 * move + 1e-9))
+    by_unknown = trial.held >= 0
+    # At a fold rounding error is magnified, so there the corrections need only be small beside the move.
+    at_fold = by_unknown & jnp.isfinite(largest(new.slope)) & (length <= 0.1 * move)
+    settled = at_fold | (contracting & (length <= jnp.where(starting, 1e-6, 3e-3 * move + 1e-9)))
     astray = ~contracting | (~starting & (length > longest)) | (trial.corrections >= _MOST_CORRECTIONS)
 
-    strain, by_unknown = _strain(old, new, space.bounds, short), trial.held >= 0
+    strain = _strain(old, new, space.bounds, short)
     # The determinant also changes sign where another branch crosses this one. There the slope stays moderate.
     steep = largest(old.slope / old.size) >= 1
-    untested = (move <= 2 * short) & ((new.sign == old.sign) | by_unknown | ~steep)
+    untested = (move <= 2 * jnp.where(by_unknown, _resolved(old, short), short)) & (
+        (new.sign == old.sign) | by_unknown | ~steep
+    )
     sound = ((strain <= 1) & (new.sign == old.sign)) | untested
     accepted = settled & (starting | (sound & (new.t >= lowest) & (new.t <= 1)))
     refused = ~accepted & (settled | astray)
 
     turned = by_unknown & (old.slope[trial.held] * new.slope[trial.held] < 0)
-    growth = jnp.clip(0.85 / strain, 0.7, 4.0)
+    growth = jnp.clip(0.85 / strain, 0.7, jnp.where((path.refusals > 0) & ~by_unknown, 0.8, 4.0))
     taken = jnp.where(starting | by_unknown, jnp.abs(path.stride), jnp.abs(new.t - old.t))
     limits = [
-        jnp.where(starting, jnp.inf, growth * jnp.maximum(move, short / 2) / largest(new.slope / new.size)),
+        jnp.where(
+            starting, jnp.inf, growth * jnp.maximum(move, _resolved(new, short) / 2) / largest(new.slope / new.size)
+        ),
         jnp.where(starting, taken, 4 * taken),
         longest / largest(new.slope / new.span),
         longest * jnp.maximum(jnp.abs(new.t), 1.0),
@@ -173,7 +185,7 @@ def advance(f: Homotopy, path: Path, space: Space, lowest: Any, longest: float =
         (refused & starting, Course.NO_START),
         (accepted & (at.t == 1) & (stride > 0), Course.ARRIVED),
         (accepted & (at.t == lowest) & (stride < 0), Course.RETURNED),
-        ((refusals > _MOST_REFUSALS) | (jnp.abs(stride) < 1e-17 * jnp.abs(at.t)), Course.LOST),
+        ((refusals > _MOST_REFUSALS) | (refused & (jnp.abs(stride) < 1e-20 * jnp.abs(at.t))), Course.LOST),
         otherwise=Course.UNDER_WAY,
     )
     correcting = _Trial(new.z, new.t, trial.held, trial.corrections + 1, length)

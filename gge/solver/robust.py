@@ -109,6 +109,7 @@ class _Attempts(NamedTuple):
     number: jax.Array
     plan: jax.Array
     back: jax.Array
+    fades_from: jax.Array  # the distance beyond which a singular root is taken for a faded condition
 
 
 def robust_search(f: Residual, x0: jax.Array, space: Space, tol: Any, max_steps: Any, persist: Any = True) -> Search:
@@ -130,27 +131,29 @@ def robust_search(f: Residual, x0: jax.Array, space: Space, tol: Any, max_steps:
             most_drift=jnp.where(kind == _RESTART, 8, jnp.maximum(max_steps // 2, 50)),
             arrival=start.arrival,
         )
+        went = (end.search.x - x0) / size
+        fades_from = jnp.where((state.number == 0) & end.ran_off, largest(went) / 2, state.fades_from)
 
         def as_singular_root(found: Search) -> Search:
             # After a descent, Newton's steps on a singular system are noise.
             x, arrival = choose(kind == _DESCENT, (start.x, start.arrival), (found.x, end.arrival))
             is_root, norm = _is_singular_root(f, x, x0, space, tol)
             root = found._replace(x=x, norm=norm, status=jnp.int32(Status.CONVERGED))
-            return choose(is_root & (arrival <= _LONGEST_ARRIVAL), root, found)
+            faded = (arrival > _LONGEST_ARRIVAL) | (largest((x - x0) / size) > fades_from)
+            return choose(is_root & ~faded, root, found)
 
         # Another start may lie where the conditions have faded already, so only a regular root counts from there.
         found = only_if((end.search.status != Status.CONVERGED) & (kind != _RESTART), as_singular_root, end.search)
-        went = (found.x - x0) / size
         back = size * jnp.where(largest(went) > NEAR_ZERO, -went / largest(went), jnp.asarray(irregular(len(x0))))
-        plan, back = choose(state.number == 0, (jnp.int32(largest(went) > 10), back.astype(x0.dtype)), state[2:])
+        plan, back = choose(state.number == 0, (jnp.int32(largest(went) > 10), back.astype(x0.dtype)), state[2:4])
         # A later attempt that merely runs out of steps does not hide why the first one failed.
         replace = (state.number == 0) | (found.status == Status.CONVERGED)
         best = choose(replace, found, best)._replace(steps=best.steps + start.steps + found.steps)
-        return _Attempts(best, state.number + 1, plan, back)
+        return _Attempts(best, state.number + 1, plan, back, fades_from)
 
     def unfinished(state: _Attempts) -> jax.Array:
         hopeful = (state.best.status != Status.CONVERGED) & (state.best.status != Status.NOT_FINITE)
         return hopeful & (state.number < jnp.where(persist, _PLANS.shape[1], 1)) & (state.best.steps < max_steps)
 
-    start = _Attempts(unstarted(x0), jnp.int32(0), jnp.int32(0), jnp.zeros_like(x0))
+    start = _Attempts(unstarted(x0), jnp.int32(0), jnp.int32(0), jnp.zeros_like(x0), jnp.full((), jnp.inf, x0.dtype))
     return jax.lax.while_loop(unfinished, attempt, start).best

@@ -30,11 +30,11 @@ _PATIENCE, _SHORT_STEP = 6, 0.02
 
 
 class Search(NamedTuple):
-    x: jax.Array
-    norm: jax.Array  # the largest violation at x itself, in the conditions' own units
-    status: jax.Array
-    steps: jax.Array  # Jacobians evaluated
-    sign: jax.Array  # of the Jacobian's determinant at a root; 0 where it is singular, or there is no root
+    x: Any
+    norm: Any  # the largest violation at x itself, in the conditions' own units
+    status: Any
+    steps: Any  # Jacobians evaluated
+    sign: Any  # of the Jacobian's determinant at a root; 0 where it is singular, or there is no root
 
 
 def unstarted(x0: jax.Array) -> Search:
@@ -84,7 +84,8 @@ def _is_regular_root(f: Residual, at: _Walk, linear: _Linear, space: Space, tol:
         shrink = length / largest(move / size)
         answer = jnp.where(linear.active, 0.0, f(x + shrink * move) - at.value)
         slope = jnp.sum(linear.step(-answer) * move / size**2) / jnp.sum(shrink * (move / size) ** 2)
-        alive = jnp.all(jnp.abs(answer) >= 0.2 * jnp.abs(shrink * push))
+        underflowing = ~linear.active & (jnp.abs(push) < jnp.finfo(x.dtype).tiny ** 0.9)
+        alive = jnp.all((jnp.abs(answer) >= 0.2 * jnp.abs(shrink * push)) & ~underflowing)
         is_linear = jnp.all(linear.active) | (alive & (slope > 0.2) & (slope < 5) & (jnp.abs(shrink) > 1e-16))
         return state[0] + 1, is_linear & (largest(remaining / size) <= jnp.maximum(1e-3 * jnp.abs(length), tol))
 
@@ -141,7 +142,8 @@ class Progress(NamedTuple):
     error: jax.Array
     slow: jax.Array  # short steps since the last full one
     drift: jax.Array  # steps in a row away from zero that did not get shorter
-    arrival: jax.Array  # the length of the last step that was taken outside the tolerance
+    ran_off: jax.Array  # whether there were ever many of those
+    arrival: jax.Array  # the length of the last step
 
 
 def newton_search(
@@ -188,12 +190,19 @@ def newton_search(
         # A last Jacobian that only confirms the root is not held against the limit.
         steps = jnp.minimum(state.search.steps + 1, jnp.where(is_root, max_steps, max_steps + 1)).astype(jnp.int32)
         arrival = jnp.where(walk.moved, largest((walk.x - x) / space.size(walk.x)), state.arrival)
-        return Progress(Search(walk.x, norm, status, steps, sign), walk.error, slow, drift, arrival)
+        return Progress(
+            Search(walk.x, norm, status, steps, sign),
+            walk.error,
+            slow,
+            drift,
+            state.ran_off | (drift >= _PATIENCE),
+            arrival,
+        )
 
     def unfinished(state: Progress) -> jax.Array:
         return (state.search.status == Status.MAX_STEPS) & (state.search.steps < max_steps + (state.error <= tol))
 
     zero, search = jnp.zeros((), x0.dtype), unstarted(project(x0, space.bounds))
-    start = Progress(search, search.norm, jnp.int32(0), jnp.int32(0), zero + arrival)
+    start = Progress(search, search.norm, jnp.int32(0), jnp.int32(0), jnp.asarray(False), zero + arrival)
     end = jax.lax.while_loop(unfinished, step, start)
     return end._replace(search=end.search._replace(steps=jnp.minimum(end.search.steps, max_steps).astype(jnp.int32)))

@@ -78,7 +78,7 @@ def _solve_block(shape: Shape, economy: Economy, points: jax.Array) -> tuple[jax
         identities = {k: jnp.abs(gap) <= fitted.identities[k] for k, gap in system.identities(found.x, p).items()}
         status = jnp.where(on_branch, judged(system, found, p, identities).status, jnp.int32(Status.STALLED))
         outcomes = system.outcomes(found.x, p)
-        return status, [outcomes.get(name, 0.0) for name in shape.of], system.cautions(found.x, p)
+        return status, [outcomes.get(name, jnp.zeros(())) for name in shape.of], system.cautions(found.x, p)
 
     basis = terms(centred(points, economy.box).astype(fitted.roots.dtype), shape.degree)
     # A GPU would otherwise multiply single precision with ten bits.

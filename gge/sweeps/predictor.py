@@ -107,7 +107,7 @@ def _linearised(system: System) -> Batched:
 @functools.lru_cache(maxsize=64)
 def _identity_sizes(system: System) -> Batched:
     def one(row: tuple[jax.Array, Point], _: Any) -> Any:
-        return with_spread(system.identities, system, *row, IDENTITY_TOLERANCE)
+        return with_spread(system.identities, system, row[0], row[1], IDENTITY_TOLERANCE)
 
     return Batched(one, block_size(system.size), "Preparing")
 
@@ -202,7 +202,8 @@ def learn(system: System, base: Params, design: Design) -> Predictor | None:
     )
     basis, locator = terms(centred(points, design.box), degree), locator_of(system)
     smooth = system.size <= _MOST_UNKNOWNS
-    pilots, rough, fine, cost = [], [], [], np.zeros(_MOST_CHORD_STEPS + 1)
+    pilots: list[tuple[int, Point, Search] | None] = []
+    rough, fine, cost = [], [], np.zeros(_MOST_CHORD_STEPS + 1)
     for economy in range(len(base)):
         params = base.take([economy]).replace(**dict(zip(design.names, points, strict=True)))
         p = point_of(system, params)

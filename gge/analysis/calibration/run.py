@@ -64,7 +64,9 @@ class Calibrator:
         self.units = self._batched(self._units)
         self._polish = Batched(self._polish_one, self.block, "Calibrating")
         self._all_at_once = self._batched(functools.partial(all_at_once, problem))
-        self._conclude = Batched(lambda group, tol: concluded(problem, *group, tol), self.block, "Calibrating")
+        self._conclude = Batched(
+            lambda group, tol: concluded(problem, group[0], group[1], tol), self.block, "Calibrating"
+        )
 
     def _batched(self, one: Any) -> Batched:
         return Batched(lambda group, _: one(*group), self.block, "Calibrating")

@@ -1,0 +1,207 @@
+"""No answer and no status depends on the units of a condition or an unknown, and a fading condition is no root."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings, strategies as st
+
+import gge
+from gge import Parameter, Status, Unknown
+from gge.analysis.solve import anchored
+from gge.models import Fertility, Schooling, Technology
+from gge.system import system_of
+from tests.pitfalls import Cubic, Euler, InnerLoop, Kehoe, NoNumeraire, Solow, euler_consumption
+from tests.toys import Market, Root
+
+BOXES = {
+    Technology: {"v": (0.3, 3), "tau_l": (0.1, 0.5)},  # with corners
+    Schooling: {"nu": (0.42, 0.7)},
+    Fertility: {"phi": (0.3, 1)},
+    Kehoe: {"e1": (4, 6), "e4": (38, 42)},  # with folds
+    Euler: {"g": (0.5, 6), "y": (4e4, 9e4)},
+    Solow: {"A": (0.1, 1e4)},
+    Root: {"c": (0, 3)},  # with rows that have no solution
+}
+
+
+@functools.cache
+def with_units(cls):
+    """The model with a parameter in front of each condition and identity, so that new units compile nothing."""
+    plain = cls()
+    system = system_of(plain)
+    shapes = {"conditions": system.condition_names, "identities": list(system.identities.shapes)}
+    units = {f"unit {kind} {name}": Parameter(1.0, "(0, inf)") for kind, names in shapes.items() for name in names}
+
+    class Rescaled(cls):
+        parameters = dict(plain.parameters) | units
+
+        def conditions(self, x, p):
+            found = system.ordered(super().conditions(x, p))
+            factors = iter(p[f"unit conditions {name}"] for name in system.condition_names)
+            return {k: v * jnp.array([next(factors) for _ in range(v.size)]).reshape(v.shape) for k, v in found.items()}
+
+        def identities(self, x, p):
+            return {name: gap * p[f"unit identities {name}"] for name, gap in super().identities(x, p).items()}
+
+    return Rescaled(), gge.calibrate(plain).params.take([0]) if plain.data or cls is not Solow else None, list(units)
+
+
+def in_units(cls, factors):
+    """The first economy's calibrated parameters, for the rescaled model."""
+    model, params, units = with_units(cls)
+    params = params or anchored(gge.solve(cls(), {"A": 1.0}))
+    extra = {name: np.array([factor]) for name, factor in zip(units, factors(len(units)), strict=True)}
+    scaled = gge.Params(params.columns | extra, params.labels)
+    scaled.anchor = params.anchor._replace(parameters=params.anchor.parameters | extra)
+    return model, scaled
+
+
+@pytest.mark.parametrize("cls", BOXES)
+@settings(max_examples=6)
+@given(seed=st.integers(0, 10**6))
+def test_rescaling_conditions_changes_nothing(cls, seed):
+    random = np.random.default_rng(seed)
+    points = {name: random.uniform(*ends, 8) for name, ends in BOXES[cls].items()}
+    (model, plain), (_, scaled) = in_units(cls, np.ones), in_units(cls, lambda n: 10 ** random.uniform(-15, 15, n))
+    names = system_of(model).outcome_names
+    for route in (lambda p: p, lambda p: p.columns):  # along the branch, and from the guess
+        a, b = (gge.solve(model, route(params.replace(**points))) for params in (plain, scaled))
+        np.testing.assert_array_equal(a.converged, b.converged)
+        np.testing.assert_array_equal(a.jumped, b.jumped)
+        np.testing.assert_allclose(a.matrix(names), b.matrix(names), rtol=1e-8, atol=1e-11)
+    wrt = {"of": names[0], "wrt": list(points)}
+    slopes = [gge.sensitivity(model, params.replace(**points), **wrt)["derivative"] for params in (plain, scaled)]
+    np.testing.assert_allclose(*slopes, rtol=1e-7, atol=1e-11)
+
+
+@pytest.mark.parametrize("box", [{"v": (0.8, 1.2)}, BOXES[Technology]], ids=["smooth", "corners"])
+def test_rescaling_changes_no_sweep(box):
+    random = np.random.default_rng(0)
+    plain, scaled = (
+        gge.sweep(*in_units(Technology, factors), vary=box, draws=2048, of=["wage_gap", "market_couple_f"]).to_frame()
+        for factors in (np.ones, lambda n: 10 ** random.choice([-15.0, 15.0], n))
+    )
+    assert set(scaled["status"]) == {"converged"}
+    np.testing.assert_allclose(plain.iloc[:, -2:], scaled.iloc[:, -2:], rtol=1e-9, atol=1e-10)
+
+
+def test_an_euler_equation_in_dollars():
+    assert gge.solve(Euler()).outcomes["c"][0] == pytest.approx(34546.1667, abs=1e-4)
+    assert gge.sensitivity(Euler(), wrt="g")["derivative"][0] == pytest.approx(488.688, abs=1e-3)
+    rows = gge.sweep(Euler(), vary={"g": (1, 5), "y": (4e4, 9e4)}, draws=4096).to_frame()
+    np.testing.assert_allclose(rows["c"], euler_consumption(rows["y"], g=rows["g"]), rtol=1e-10)
+
+
+@pytest.mark.parametrize(("unit", "guess"), [(1e12, 1e12), (1e12, 1.0), (1e-12, 1e-12), (1e-9, 1.0)])
+def test_unknowns_in_any_unit_with_a_corner_and_a_balance_near_zero(unit, guess):
+    class Budget(gge.Model):
+        parameters = {"chi": Parameter(0.5, "(0, inf)"), "tax": Parameter(0.25)}
+        unknowns = {"pay": Unknown(0.3 * guess, "[0, inf)"), "surplus": Unknown(0.0), "rent": Unknown(guess)}
+
+        def conditions(self, x, p):
+            hours = x.pay / unit
+            accounts = (x.surplus + 0.1 * x.rent) - p.tax * (x.pay + x.rent / 15)
+            return {"pay": p.chi * (1 + hours) - 1 + hours, "accounts": accounts, "land": x.rent**2 - unit**2}
+
+        def identities(self, x, p):
+            return {"spent": (x.pay + x.rent) * (1 - p.tax) + p.tax * x.pay + p.tax * x.rent - x.pay - x.rent}
+
+    chi = np.array([0.5, 0.1, 0.999, 1.0, 3.0])
+    pay, params = np.maximum((1 - chi) / (1 + chi), 0), gge.calibrate(Budget()).params
+    for found in (gge.solve(Budget(), {"chi": chi}), gge.solve(Budget(), params.replace(chi=chi))):
+        np.testing.assert_allclose(found.matrix(["pay", "surplus"]).T / unit, [pay, (pay - 1 / 3) / 4], atol=1e-10)
+        assert not found.jumped.any()
+    assert gge.sensitivity(Budget(), of="surplus", wrt="tax")["derivative"][0] == pytest.approx(
+        0.4 * unit, rel=1e-9, abs=0
+    )
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e15])
+def test_a_broken_identity_fails_in_any_unit(unit):
+    class Leaky(Market):
+        def identities(self, x, p):
+            return {"leak": unit * (x.w - 1.001 * x.w)}
+
+    assert gge.solve(Leaky(), {"a": 1, "b": 1}).status[0] == Status.IDENTITY_FAILED
+
+
+def test_the_real_root_is_found_past_a_condition_that_fades():
+    a = np.array([1, 1e-6, 15045.654, 533589322.35])
+    np.testing.assert_allclose(gge.solve(Solow(), {"A": a}).outcomes["k"], (4 * a) ** (1 / 0.67), rtol=1e-11)
+    assert gge.solve(Solow(), {"A": 1}).outcomes["k"][0] == pytest.approx(7.9177, abs=1e-4)
+    assert gge.newton(lambda x, _: (x - 0.5) * jnp.exp(-x), 2.0).x == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("errors", ["relative", "absolute", "log"])
+def test_calibrating_to_dollars(errors):
+    fit = gge.calibrate(Solow(), {"economy": list("abc"), "gdp": [3.4e6, 2.1e13, 1e-12]}, errors=errors)
+    np.testing.assert_allclose(fit.params["A"], [15045.654, 533589322.35, 1e-12**0.67 / 4**0.33], rtol=1e-7)
+
+
+def fading(x, which):
+    decay = jnp.exp(-x[0])
+    first = jnp.array(
+        [decay, 1 / (1 + decay) - 1, 1 / x[0], jnp.exp(-(x[0] ** 2)), x[1] - 1 + decay, jnp.tanh(x[0]) - 1]
+    )
+    return jnp.array([first[which.astype(int)], x[1] - 1])
+
+
+def test_a_condition_that_only_fades_has_no_root():
+    roots = [gge.newton(fading, [1.0, 2.0], which, max_steps=steps) for which in range(6) for steps in (100, 5000)]
+    assert [bool(root.converged) for root in roots] == [False] * 12
+
+
+def multiple(x, which):
+    return jnp.array([x**2, x**2 - 2 * x + 1, (x - 1) ** 3, jnp.cos(x) - 1, x**2 + 1e-6])[which.astype(int)]
+
+
+def test_singular_roots_are_found_and_have_no_derivative():
+    found = [gge.newton(multiple, 1.7, which).x for which in range(5)]
+    np.testing.assert_allclose(found, [0, 1, 1, 0, np.nan], atol=1e-6)
+    assert np.isnan(jax.jvp(lambda a: gge.newton(lambda x, a: x**2 - a, 1.0, a).x, (0.0,), (1.0,))[1])
+
+
+@pytest.mark.parametrize("in_values", [False, True])
+def test_prices_without_a_numeraire_are_named_and_have_no_derivative(in_values):
+    model = NoNumeraire(in_values=in_values)
+    with pytest.warns(gge.GGEWarning, match="p1, p2 are not determined"):
+        found = gge.solve(model)
+    assert found.outcomes["p1"][0] / found.outcomes["p2"][0] == pytest.approx(0.3 / 0.7 / 2)
+    assert 1e-3 < found.outcomes["p1"][0] < 1e3
+    assert gge.sensitivity(model)["derivative"].isna().all()
+    assert np.isnan(jax.grad(lambda a: gge.solve(model, {"a": a}).outcomes["p1"][0])(0.3))
+
+
+def test_a_unit_root_is_named_alone_and_spoils_no_other_row():
+    class Persistent(gge.Model):
+        parameters = {"rho": Parameter(0.5)}
+        unknowns = {"debt": Unknown(2.0), "wage": Unknown(2.0, "(0, inf)")}
+
+        def conditions(self, x, p):
+            return {"steady": x.debt - (1 - p.rho) * 3 - p.rho * x.debt, "labour": x.wage**2 - 2}
+
+    params = gge.calibrate(Persistent()).params.replace(rho=[0.9, 1.0, 1 - 1e-6])
+    with pytest.warns(gge.GGEWarning, match="unique: debt is not determined"):
+        found = gge.sensitivity(Persistent(), params, of="wage")
+    np.testing.assert_array_equal(found["derivative"], [0, np.nan, 0])
+    with pytest.warns(gge.GGEWarning, match="1 of 3 rows: the equilibrium is not locally unique"):
+        gge.sweep(Persistent(), grid={"rho": [0.5, 0.9, 1.0]})
+
+
+def test_reverse_mode_passes_through_a_loop_in_the_model():
+    def r(beta):
+        return jnp.stack(list(gge.solve(InnerLoop(), {"beta": beta}).outcomes.values())).ravel()
+
+    np.testing.assert_allclose(jax.jacrev(r)(0.96), [-0.694865] * 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("value", [lambda p: p.b, np.ones(3), "1", None])
+def test_a_parameter_that_is_not_one_number_is_named(value):
+    class Odd(Cubic):
+        parameters = Cubic.parameters | {"kappa": Parameter(value)}
+
+    with pytest.raises(gge.InputError, match="parameter kappa must have one number"):
+        gge.solve(Odd())
