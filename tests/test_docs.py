@@ -38,7 +38,8 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["README.md", "getting-started.md", "python.md", "sweeps.md", "fertility.md", "marriage.md"]
+    "name",
+    ["README.md", "getting-started.md", "python.md", "equilibria.md", "sweeps.md", "fertility.md", "marriage.md"],
 )
 def test_examples_run(name, cli, folder):
     (page,) = (page for page in PAGES if page.name == name)

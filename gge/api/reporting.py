@@ -71,6 +71,8 @@ def replicate(
     if others := [k for k, v in model.options.items() if v != getattr(type(model), k) and k not in paper.OPTIONS]:
         raise InputError(f"The paper's tables set the option {others[0]} themselves. Leave it out, or use report.")
     require_known(setups or (), paper.SETUPS, f"setup to replicate for {model.name}")
+    if quick and (setups or not paper.HAS_MORE):
+        warn(f"quick: no effect, as {'the setups are named' if setups else 'these are all main tables'}.")
     found: dict[str, Exhibit] = {}
 
     def exhibits() -> Iterable[Exhibit]:

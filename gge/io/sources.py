@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from gge.errors import InputError, listing
+from gge.errors import InputError, warn, listing
 from gge.io import text
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
@@ -45,6 +45,8 @@ def grids_of(source: Source, count_known: Callable[[list[list[Any]]], int], enco
         raise InputError(f"{name} is in a format that gge does not read. Save it as plain xlsx or CSV.")
     binary = _BINARY.get(raw[:4]) or (_stata if suffix == ".dta" else None)
     if binary:
+        if encoding is not None:
+            warn(f"encoding: no effect, as {name} is not a text file.")
         try:
             return binary(BytesIO(raw), name)
         except InputError:

@@ -11,6 +11,7 @@ from gge.api.fitting import calibrate, solve
 from gge.report.exhibits import Exhibit, FigureExhibit, TableExhibit, drawn_by
 
 TAKES_DATA, OPTIONS, SETUPS = False, (), ()
+HAS_MORE = False
 
 _TABLE_1 = [0.047, 1.0, 0.6585, 0.5833, 0.7428]
 _TABLE_3 = {

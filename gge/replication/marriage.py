@@ -11,6 +11,7 @@ from gge.models.marriage import Marriage, hazard_rates, vital_rates
 from gge.report.exhibits import Exhibit, FigureExhibit, TableExhibit, drawn_by
 
 TAKES_DATA, OPTIONS, SETUPS = False, ("nodes",), ()
+HAS_MORE = True
 
 _SHOWN = ["marriage_rate", "divorce_rate", "paid_wives", "paid_husbands", "paid_single_women", "paid_single_men"]
 #: Each block's parameters, and the column of Table A4 that it seems to correspond to.

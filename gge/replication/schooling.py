@@ -18,6 +18,7 @@ from gge.report.exhibits import Exhibit, TableExhibit
 from gge.solver.status import status_names
 
 TAKES_DATA, OPTIONS, SETUPS = True, ("closure",), tuple(named.SETUPS)
+HAS_MORE = True
 
 _GAPS = ["schooling_f", "schooling_m", "schooling_ratio", "wage_ratio", "market_ratio"]
 _FIT = ["subsistence_share", "market_f", "market_m", "Lf_l", "Lm_l"]

@@ -11,6 +11,7 @@ from gge.models.sectors.declarations import COLUMNS
 from gge.report.exhibits import Exhibit, TableExhibit
 
 TAKES_DATA, OPTIONS, SETUPS = True, (), ()
+HAS_MORE = False
 NOTHING_PUBLISHED = "The appendix prints no results, so there is no published column."
 
 

@@ -20,6 +20,7 @@ from gge.models.technology import Technology, equations as eq
 from gge.report.exhibits import Exhibit, FigureExhibit, TableExhibit, drawn_by
 
 TAKES_DATA, OPTIONS, SETUPS = False, (), ()
+HAS_MORE = True
 
 _STATISTICS = ("variance_ratio", "correlation")
 _RULE = "A cell agrees if |computed - published| <= 0.03 + 0.05 |published|; the inputs have two or three digits."

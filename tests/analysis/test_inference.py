@@ -42,7 +42,7 @@ def test_bootstrap_intervals_cover_the_truth():
 
 
 def test_bundled_errors_come_with_their_caveat(technology, eight):
-    with pytest.warns(gge.GGEWarning, match="misprinted"):
+    with pytest.warns(gge.GGEWarning, match="misprinted.*Netherlands"):
         found = gge.standard_errors(technology, eight, of="v")
     assert list(found.loc[found["se"].isna(), "country"]) == ["Japan"]
 

@@ -29,23 +29,18 @@ def without_effect(fit: Fit, setup: Setup, method: Any, asked: Named) -> Iterato
         yield from any_of(("seed",), "as there is only one start. Add --starts N")
     if not problem.overidentified and not is_traced(fit.status) and np.all(fit.converged):
         yield from any_of(("loss", "errors"), "as every target is met")
-        if (
-            set(asked.get("weights", ())) & set(problem.targets)
-            and not is_traced(fit._inputs.weights)
-            and np.all(fit._inputs.weights > 0)
-        ):
+        weights = fit._inputs.weights  # one of zero drops a target, which is an effect
+        if asked.get("weights", {}).keys() & set(problem.targets) and not is_traced(weights) and np.all(weights > 0):
             yield "weights: no effect, as every target is met."
     if len(fit.data) == 1:
         yield from any_of(("pool",), "as there is only one row")
 
     in_use = declared.moments.reads() | declared.measured.reads() | set(problem.targets)
-    idle = [
-        k
-        for k in asked.get("fix", ())
-        if k in declared.idle and k not in problem.system.parameters.keys() - problem.system.idle and k not in in_use
-    ]
-    if idle:
-        yield f"{listing(idle)}: fixed, but without effect in {fit.model!r}."
+    idle = declared.idle - (problem.system.parameters.keys() - problem.system.idle) - in_use - recorded_names(fit.model)
+    if fixed := [name for name in asked.get("fix", ()) if name in idle]:
+        yield f"{listing(fixed)}: fixed, but without effect in {fit.model!r}."
+    if columns := [name for name in fit.data if name in idle and not declared.parameters[name].from_data]:
+        yield f"{listing(columns)}: in the data, but without effect in {fit.model!r}."
     if overridden := [k for k in setup.fix if k in fit.data and k not in (*asked.get("fix", ()), *problem.targets)]:
         yield f"The setup fixes {listing(overridden)}, so the data's column of that name has no effect."
     if read_off := sorted(recorded_names(fit.model) & set(fit.data)):
