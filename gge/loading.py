@@ -12,7 +12,7 @@ import jax
 
 from gge.errors import InputError, require_known
 from gge.model import Model
-from gge.neighbours import PREFIX, discard, private_package
+from gge.neighbours import PREFIX, discard, run_privately
 from gge.python_state import LIBRARIES, OURS, state_digest
 from gge.system import System, system_of
 
@@ -48,7 +48,7 @@ def load_model(spec: str, /, **options: Any) -> Model:
     # If nothing changed it is the same class as before, with which earlier fits and compiled code still go.
     earlier, earlier_state = _loaded.get(path.resolve(), (module, None))
     if state == earlier_state and _compute_alike(same := getattr(earlier, name)(**options), model):
-        discard(module.__name__)
+        discard(module.__name__, in_favour_of=earlier.__name__)
         return same
     _loaded[path.resolve()] = (module, state)
     return model
@@ -66,13 +66,12 @@ def _run_file(path: Path) -> tuple[types.ModuleType, bytes]:
         source = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    module = private_package(f"{PREFIX}{next(_loads)}", path.resolve())
+    package = f"{PREFIX}{next(_loads)}"
     try:
-        exec(compile(source, path.resolve(), "exec"), vars(module))
+        return run_privately(package, path.resolve(), source), source
     except Exception as error:
-        discard(module.__name__)
+        discard(package)
         raise InputError(explain(error) or f"{path} does not run: {error}") from None
-    return module, source
 
 
 def files_defining(model: Model) -> set[Path]:

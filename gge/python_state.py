@@ -10,6 +10,7 @@ import os
 import sys
 import sysconfig
 import types
+import weakref
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -103,6 +104,26 @@ def _parts(value: Any) -> tuple[Any, Iterable[Any]]:
 
 
 def state_digest(root: Any) -> str:
+    return _explored(root)[0]
+
+
+_when_traced: weakref.WeakKeyDictionary[types.FunctionType, str] = weakref.WeakKeyDictionary()
+
+
+def has_stale_traces(root: Any) -> bool:
+    """Whether a function behind `root` refers to other values than when `note_traced` last saw it.
+
+    JAX keeps its trace of a jitted helper or of a loop's body, with the constants of the time.
+    """
+    return any(f in _when_traced and _when_traced[f] != state_digest(f) for f in _explored(root)[1])
+
+
+def note_traced(root: Any) -> None:
+    _when_traced.update({function: state_digest(function) for function in _explored(root)[1]})
+
+
+def _explored(root: Any) -> tuple[str, list[types.FunctionType]]:
+    """The digest, and the user's functions that were met."""
     found, waiting = hashlib.blake2b(digest_size=16), [root]
     seen: dict[int, Any] = {}  # holding each object keeps its id from being used again
     while waiting and len(seen) < _MOST_OBJECTS:
@@ -114,4 +135,4 @@ def state_digest(root: Any) -> str:
             own, others = _parts(value)
             found.update(repr(own).encode())
             waiting.extend(others)
-    return found.hexdigest()
+    return found.hexdigest(), [f for f in seen.values() if isinstance(f, types.FunctionType) and not is_library(f)]

@@ -16,7 +16,7 @@ from gge.declarations import Column, Parameter, Unknown
 from gge.errors import InputError, listing, require_known
 from gge.fingerprint import digest
 from gge.model import Model, Named, Values, memo_of
-from gge.python_state import is_library, state_digest
+from gge.python_state import has_stale_traces, is_library, note_traced, state_digest
 from gge.solver.bounds import Bounds
 from gge.solver.implicit import has_open_loop, reversible
 from gge.solver.scaling import Space
@@ -74,7 +74,7 @@ class Layout:
         for name, unknown in self.unknowns.items():
             part = jnp.broadcast_to(jnp.asarray(named.get(name, unknown.guess), float), self.shapes[name])
             parts.append(part if unknown.has_corner else unknown.allowed.to_real(part))
-        return jnp.hstack(parts)
+        return jnp.hstack([jnp.ravel(part) if part.ndim > 1 else part for part in parts])
 
     def pack_rows(self, named: Named) -> Any:
         """The same for all the unknowns of several economies."""
@@ -247,11 +247,14 @@ def system_of(model: Model) -> System:
     with _building:
         state, system = memo.get(model, (None, None))
         if state != state_digest(type(model)):
+            if has_stale_traces(type(model)):
+                jax.clear_caches()
             system = System(model)
             key = (model, system.fingerprint, digest(system.parameters, system.unknowns))
             system = _systems[key] = _systems.pop(key, system)
             if len(_systems) > _MOST_SYSTEMS:
                 _systems.popitem(last=False)
+            note_traced(type(model))
             memo[model] = (state_digest(type(model)), system)
     return system
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gge.display import ShownAsFrame
-from gge.errors import InputError, listing, require_known
+from gge.errors import InputError, listing, require_known, warn
 
 #: A NumPy array, or a JAX one where derivatives pass. Bookkeeping stays in NumPy, which compiles nothing.
 Array = Any
@@ -64,9 +64,12 @@ class Table(ShownAsFrame):
     _kind = "column"
     #: What must be said wherever results from this table are shown.
     note = ""
+    #: The row numbers of the DataFrame that it was made from, if that had been sorted or filtered.
+    source_index: tuple[int, ...] | None = None
 
     def __init__(self, columns: Mapping[str, Any], labels: Iterable[Any], label: str = "economy") -> None:
         self._labels, self.label = tuple(map(str, labels)), label
+        self.source_index = index_of(labels, len(self._labels)) or index_of(columns, len(self._labels))
         self.columns: dict[str, Array] = {}
         for name, value in columns.items():
             if isinstance(value, pd.Series | Mapping) and not rows_given(self, name, value).all():
@@ -109,10 +112,16 @@ class Table(ShownAsFrame):
         table.columns |= {name: _fill(name, column, rows) for name, column in new.items()}
         return table
 
+    def with_columns(self, columns: Mapping[str, Any]) -> "Table":
+        """Other columns for the same rows."""
+        table = Table(columns, self.labels, self.label)
+        table.source_index = self.source_index
+        return table
+
     def _column_from(self, name: str, value: Any) -> Array:
         if isinstance(value, SomeRows):
             return np.where(*value, self.columns[name])
-        value = _by_label(name, value, self.labels) if isinstance(value, pd.Series) else value
+        value = _by_label(name, value, self) if isinstance(value, pd.Series) else value
         if not isinstance(value, Mapping):
             return as_column(name, value)
         column = self.columns.get(name, np.full(len(self), np.nan))
@@ -139,18 +148,25 @@ class Table(ShownAsFrame):
         """The rows at these positions, repeats allowed."""
         labels, table = self.labels, take_rows(self, np.asarray(rows))
         table._labels = tuple(np.array(labels, object)[np.asarray(rows)])
+        table.source_index = self.source_index and tuple(np.array(self.source_index)[np.asarray(rows)].tolist())
         return table
 
     def to_frame(self) -> pd.DataFrame:
         return pd.DataFrame({self.label: self.labels} | {k: np.asarray(v) for k, v in self.columns.items()})
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
-        return (tuple(self.columns.values()),), (tuple(self.columns), self._labels, self.label, self.note)
+        return (tuple(self.columns.values()),), (
+            tuple(self.columns),
+            self._labels,
+            self.label,
+            self.note,
+            self.source_index,
+        )
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Sequence[Any]) -> Self:
         table = object.__new__(cls)
-        names, table._labels, table.label, table.note = static
+        names, table._labels, table.label, table.note, table.source_index = static
         table.columns = dict(zip(names, children[0], strict=True))
         return table
 
@@ -181,28 +197,41 @@ class Params(Table):
         return params
 
 
-def _by_label(name: str, series: pd.Series, labels: Sequence[str]) -> Any:
+def index_of(source: Any, count: int) -> tuple[int, ...] | None:
+    """The row numbers of a DataFrame, a Series or a dict of them, unless they are simply 0, 1, 2, ..."""
+    for part in source.values() if isinstance(source, Mapping) else [source]:
+        if isinstance(part, pd.DataFrame | pd.Series) and part.index.dtype.kind in "iu" and len(part) == count:
+            return None if part.index.equals(pd.RangeIndex(count)) else tuple(part.index.tolist())
+    return None
+
+
+def _by_label(name: str, series: pd.Series, table: Table) -> Any:
     """A Series as {label: value}; or, where its index holds row numbers, as an array in the rows' order."""
-    if series.index.has_duplicates:
-        if tuple(map(str, series.index)) == tuple(labels):
+    index, labels, known = series.index, table.labels, set(table.labels)
+    keys, is_numbered = tuple(map(str, index)), index.dtype.kind in "iu"
+    if keys == labels or (set(keys) != known and tuple(index) == table.source_index):
+        return series.to_numpy()
+    if not is_numbered or set(keys) == known:
+        if index.has_duplicates:
+            raise InputError(f"The index of {name} repeats {index[index.duplicated()][0]!r}. Keep one value.")
+        return series.to_dict()
+    if set(keys) <= known and not index.has_duplicates and not set(index) <= set(range(len(labels))):
+        return series.to_dict()  # such as years
+    if len(labels) == 1:  # the table grows to the length of the Series
+        if len(series) > 1 or keys == ("0",) or not labels[0].isdecimal():
             return series.to_numpy()
-        raise InputError(f"The index of {name} repeats {series.index[series.index.duplicated()][0]!r}. Keep one value.")
-    keys, known = list(map(str, series.index)), set(labels)
-    if series.index.dtype.kind not in "iu" or set(keys) == known:
-        return series.to_dict()
-    are_labels, count = set(keys) <= known, len(labels) if len(labels) > 1 else len(series)
-    if sorted(series.index) == list(range(count)) and not are_labels:  # perhaps sorted since it left `to_frame`
-        return series.sort_index().to_numpy()
-    if are_labels and not set(series.index) <= set(range(len(labels))):
-        return series.to_dict()
-    if (
-        len(series) == count
-        and not any(map(str.isdecimal, known))
-        and (len(labels) == 1 or series.index.is_monotonic_increasing)
-    ):
-        return series.to_numpy()  # rows picked from a longer frame
+    elif len(series) == len(labels):
+        if index.equals(pd.RangeIndex(len(labels))):
+            return series.to_numpy()
+        if table.source_index is None and sorted(index) == list(range(len(labels))):  # sorted since `to_frame`
+            values, now = series.sort_index().to_numpy(), table.columns.get(name)
+            if is_traced(now) or not np.array_equal(values, now):
+                warn(f"{name}: its index was read as row numbers. For its values in the order given, use .to_numpy().")
+            return values
+        if index.is_monotonic_increasing and not any(map(str.isdecimal, known)):  # picked from a longer frame
+            return series.to_numpy()
     raise InputError(
-        f"The index of {name} ({listing(series.index, 4)}) does not say which of the rows ({listing(labels, 4)}) each "
+        f"The index of {name} ({listing(index, 4)}) does not say which of the rows ({listing(labels, 4)}) each "
         f"value is for. Index it by label, as text; or give .to_numpy() for one value a row, in order."
     )
 
@@ -211,7 +240,7 @@ def rows_given(table: Table, name: str, value: Any) -> np.ndarray:
     """The rows that `replace(name=value)` sets."""
     if isinstance(value, SomeRows):
         return value.where
-    value = _by_label(name, value, table.labels) if isinstance(value, pd.Series) else value
+    value = _by_label(name, value, table) if isinstance(value, pd.Series) else value
     if not isinstance(value, Mapping):
         return np.ones(len(table), bool)
     require_known(map(str, value), table.labels, table.label)

@@ -17,11 +17,12 @@ from gge.analysis.solve import Equilibrium, anchored, solve, solve_quietly
 from gge.errors import InputError, require_known, warn
 from gge.solver.status import Status, status_names
 from gge.system import system_of
-from gge.table import Params, Table, put_rows, take_rows
+from gge.table import Params, put_rows, take_rows
 
 #: Strides, in the log or logit of an instrument with a bounded range; else in multiples of its size.
 _FIRST_STRIDE, _LONGEST_STRIDE, _SHORTEST_STRIDE = 0.05, 0.5, 1e-3
-_EDGE = 25.0
+#: How far a logit is taken, and how far a log from where it starts.
+_EDGE, _FURTHEST = 25.0, 45.0
 _MOST_STRIDES = 120
 _TOLERANCE = 1e-9
 _MOST_RANGES_SHOWN = 8
@@ -46,6 +47,7 @@ class _Walk:
         self.middle = np.where(np.isfinite(self.u) & is_log, self.u, 0.0)
         self.u = np.clip(self.u, self.middle - _EDGE, self.middle + _EDGE) if self.allowed.has_end else self.u
         self.unit = abs(float(declared.value)) or 1.0
+        self.reach = _FURTHEST if is_log else _EDGE if self.allowed.has_end else 1e15 * self.unit
         self.level, now = level[self.economy], start.matrix([outcome])[self.economy, 0]
         self.miss, self.lowest, self.highest = now - self.level, now.copy(), now.copy()  # outcomes seen
         self.tolerance = _TOLERANCE * np.fmax(np.abs(self.level), 1e-3 * np.abs(now))
@@ -65,11 +67,12 @@ class _Walk:
         direction, stride = np.repeat([-1.0, 1.0], self.count), np.full(2 * self.count, _FIRST_STRIDE)
         for _ in range(_MOST_STRIDES):
             crossed = np.tile(np.isfinite(self.beyond).reshape(2, -1).any(axis=0), 2)
-            inside = direction * (self.u - self.middle) < (_EDGE if self.allowed.has_end else 1e15 * self.unit)
+            inside = direction * (self.u - self.middle) < self.reach
             lanes = np.flatnonzero(~crossed & inside & np.isfinite(self.miss) & (stride > _SHORTEST_STRIDE))
             if not len(lanes):
                 return
-            size = 1.0 if self.allowed.has_end else np.maximum(np.abs(self.u[lanes]), self.unit)
+            gone = np.abs(self.u - self.middle)[lanes]
+            size = np.maximum(gone / 5, 1.0) if self.allowed.has_end else np.maximum(gone, self.unit)
             u = self.u[lanes] + direction[lanes] * stride[lanes] * size
             params, miss = self.at(u, lanes)
             self.lowest[lanes] = np.fmin(self.lowest[lanes], miss + self.level[lanes])
@@ -107,7 +110,7 @@ def target(
     require_known([outcome], system.result_names, "outcome")
     if instrument in system.idle:
         raise InputError(f"{instrument} has no effect in {model!r}. Choose another instrument or other options.")
-    levels = Table({"level": np.nan}, labels, model.label).replace(level=level).columns["level"]
+    levels = economies.baseline.with_columns({"level": np.nan}).replace(level=level).columns["level"]
     if not np.isfinite(levels).all():
         raise InputError("The level must be a finite number for every economy.")
     start = solve(model, economies.params)

@@ -45,7 +45,7 @@ def not_unique(system: System, found: Search, p: Point) -> dict[str, np.ndarray]
             names = np.array(system.names)[weakest(jacobian)[2]]
             text = (
                 f"the equilibrium is not locally unique: {listing(names)} {'is' if len(names) == 1 else 'are'} not "
-                f"determined, so other values fit as well and there are no derivatives. Fix a numeraire, or look "
+                f"determined, to first order at least, so there are no derivatives. Fix a numeraire, or look "
                 f"for a unit root or a redundant condition with `gge check`"
             )
             notes.setdefault(text, np.zeros(len(found.status), bool))[row] = True

@@ -22,7 +22,7 @@ from gge.schema import (
 )
 from gge.solver.status import STATUS_NAMES
 from gge.system import system_of
-from gge.table import Params, Table
+from gge.table import Params, Table, index_of
 
 
 def read_data(
@@ -38,6 +38,7 @@ def read_data(
     reading = read_table(chosen, fields, model.label, encoding=encoding)
     reading.finish(lambda columns: broken_data_rules(model, columns))
     table = Table(reading.columns, reading.labels, model.label)
+    table.source_index = index_of(chosen, len(table))
     if source is None and model.data_note:
         table.note = model.data_note
         warn(table.note)
@@ -82,6 +83,7 @@ def read_params(model: Model, source: Source, *, encoding: str | None = None) ->
         values = listing((f"{name}={system.defaults[name]:g}" for name in assumed), 30)
         warn(f"{reading.sheet.name} leaves out parameters, which take the model's own values: {values}.")
     params = Params(system.defaults | reading.columns, reading.labels, model.label)
+    params.source_index = index_of(source, len(params))
     failed = _failed_rows(reading)
     if failed.any():  # whatever numbers such a row holds are not results
         for name in {*model.calibration.free, *recorded_names(model)} or params:

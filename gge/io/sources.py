@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from gge.errors import InputError, warn, listing
+from gge.errors import InputError, listing, warn
 from gge.io import text
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]

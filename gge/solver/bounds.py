@@ -1,9 +1,12 @@
 """Bounds as complementarity conditions: F >= 0 where x = lower, F <= 0 where x = upper, F = 0 between."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+
+from gge.solver.control import value_and_jacobian
 
 
 class Bounds(NamedTuple):
@@ -13,6 +16,14 @@ class Bounds(NamedTuple):
 
 def project(x: jax.Array, bounds: Bounds | None) -> jax.Array:
     return x if bounds is None else jnp.clip(x, bounds.lower, bounds.upper)
+
+
+def linearised(f: Callable[[jax.Array], jax.Array], x: jax.Array, bounds: Bounds | None) -> tuple[jax.Array, jax.Array]:
+    """f(x), and its Jacobian from just inside any bound of zero: there x^0.6 would put NaN into every column."""
+    if bounds is None:
+        return value_and_jacobian(f, x)
+    inside = jnp.finfo(x.dtype).tiny ** 0.5 * (1.0 * (x <= bounds.lower) - 1.0 * (x >= bounds.upper))
+    return f(x), jax.jacfwd(f)(x + inside.astype(x.dtype))
 
 
 def binding(x: jax.Array, f: jax.Array, bounds: Bounds, scale: Any = 1.0) -> tuple[jax.Array, jax.Array]:

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from gge.solver.bounds import Bounds, largest, project, resting
-from gge.solver.control import choose, only_if, value_and_jacobian
+from gge.solver.bounds import Bounds, largest, linearised, project, resting
+from gge.solver.control import choose, only_if
 from gge.solver.linear import factorise
 from gge.solver.scaling import Space, units_of
 from gge.solver.status import first_that_applies
@@ -25,7 +25,9 @@ Homotopy = Callable[[jax.Array, jax.Array], jax.Array]
 
 #: A move this short, relative to the unknowns' sizes, stands without tests. Closer branches are not told apart.
 _SHORT = 1e-4
-_CONTRACTION = 0.5
+#: The share of a move that the tangents may leave unexplained. A step between branches that is smaller can hide in it.
+_MISFIT = 0.01
+_CONTRACTION = 0.25
 _MOST_CORRECTIONS = 6
 _MOST_REFUSALS = 30
 
@@ -64,6 +66,7 @@ class Path(NamedTuple):
     trial: _Trial
     stride: jax.Array  # in t, and signed
     exchange: jax.Array  # slack of a condition for each unit of z beyond its bound
+    began: jax.Array  # the first point, which shows a level's unit even if its guess does not
     course: jax.Array
     folds: jax.Array
     refusals: jax.Array
@@ -74,7 +77,7 @@ def set_out(x: Any, t: Any = 0.0, stride: Any = 1.0, xp: Any = jnp) -> Path:
     """From `x`, at or near a root at `t`. With NumPy as `xp`, `x` may have a row for each of many paths."""
     real, whole, ones = xp.zeros(x.shape[:-1]), xp.zeros(x.shape[:-1], "int32"), xp.ones(x.shape)
     at, trial = Station(x, real + t, 0 * ones, real, ones, ones), _Trial(x, real + t, whole - 1, whole, real + xp.inf)
-    return Path(at, trial, real + stride, ones, whole, whole, whole, whole)
+    return Path(at, trial, real + stride, ones, x, whole, whole, whole, whole)
 
 
 def _crossing(start: jax.Array, end: jax.Array, bounds: Bounds | None) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -94,8 +97,11 @@ def _strain(old: Station, new: Station, bounds: Bounds | None, short: float) -> 
     before, after = jnp.abs((bound - old.z[i]) / old.slope[i]), jnp.abs((new.z[i] - bound) / new.slope[i])
     share = jnp.where(crossed & jnp.isfinite(before + after), before / (before + after), 0.5)
     move = largest(dz / size)
-    misfit = (dz - (share * old.slope + (1 - share) * new.slope) * dt) / size
-    unexplained = largest(misfit / (0.1 * jnp.abs(dz / size) + 0.03 * move + short))
+    # The mean slope suits a parabola. A log or a power, the usual thing, is met far better by the geometric mean.
+    mean, product = share * old.slope + (1 - share) * new.slope, old.slope * new.slope
+    geometric = jnp.where((product > 0) & ~crossed, jnp.sign(mean) * jnp.sqrt(jnp.abs(product)), mean)
+    misfit = jnp.minimum(jnp.abs(dz - mean * dt), jnp.abs(dz - geometric * dt)) / size
+    unexplained = largest(misfit / (_MISFIT * (jnp.abs(dz / size) + move / 2) + 3 * short))
     bend = jnp.where(crossed, move / 0.5, largest((new.slope - old.slope) * dt / size) / (0.7 * move + 10 * short))
     return jnp.maximum(jnp.sqrt(unexplained), bend)
 
@@ -127,10 +133,10 @@ def _corrected(f: Homotopy, path: Path, space: Space) -> tuple[Station, jax.Arra
     """One Newton step on the trial point: where it leads, its length, and the rate of exchange for slacks."""
     bounds, (z, t, held, _, _) = space.bounds, path.trial
     x, exchange = project(z, bounds), path.exchange
-    (value, jacobian), push = value_and_jacobian(lambda y: f(y, t), x), _slope_in_t(f, x, t)
+    (value, jacobian), push = linearised(lambda y: f(y, t), x, bounds), _slope_in_t(f, x, t)
     if bounds is not None:
         starting = (path.at.sign == 0) & (path.trial.corrections == 0)
-        first = units_of(value, jacobian, space.size(x), space.is_level)
+        first = units_of(value, jnp.where(resting(x, value, bounds), 0.0, jacobian), space.size(x), space.is_level)
         exchange = jnp.where(starting, first.conditions / first.unknowns, exchange)
         z = jnp.where(starting & resting(x, value, bounds), x - value / exchange, z)
         value, jacobian = value + exchange * (z - x), jnp.where(z != x, jnp.diag(exchange), jacobian)
@@ -144,16 +150,17 @@ def _corrected(f: Homotopy, path: Path, space: Space) -> tuple[Station, jax.Arra
     return reached, largest(jnp.maximum(jnp.abs(step), jnp.abs(dz)) / units.unknowns), exchange
 
 
-def advance(f: Homotopy, path: Path, space: Space, lowest: Any, longest: float = 1.0, short: float = _SHORT) -> Path:
+def advance(f: Homotopy, path: Path, space: Space, lowest: Any, longest: float = 0.7, short: float = _SHORT) -> Path:
     """One Jacobian's worth of the walk. A stride moves neither t nor an unknown by more than `longest` of its size."""
     old, trial = path.at, path.trial
+    space = space._replace(typical=jnp.maximum(space.typical, 1e-2 * jnp.abs(path.began)))
     new, length, exchange = _corrected(f, path, space)
     starting, move = old.sign == 0, largest((new.z - old.z) / jnp.maximum(old.size, new.size))
     contracting = jnp.isfinite(length + largest(new.slope)) & (length <= _CONTRACTION * trial.last)
     by_unknown = trial.held >= 0
     # At a fold rounding error is magnified, so there the corrections need only be small beside the move.
     at_fold = by_unknown & jnp.isfinite(largest(new.slope)) & (length <= 0.1 * move)
-    settled = at_fold | (contracting & (length <= jnp.where(starting, 1e-6, 3e-3 * move + 1e-9)))
+    settled = at_fold | (contracting & (length <= jnp.where(starting, 1e-6, 1e-3 * move + 1e-9)))
     astray = ~contracting | (~starting & (length > longest)) | (trial.corrections >= _MOST_CORRECTIONS)
 
     strain = _strain(old, new, space.bounds, short)
@@ -190,7 +197,9 @@ def advance(f: Homotopy, path: Path, space: Space, lowest: Any, longest: float =
     )
     correcting = _Trial(new.z, new.t, trial.held, trial.corrections + 1, length)
     trial = choose(accepted | refused, _predicted(at, stride, lowest, space.bounds, short), correcting)
-    return Path(at, trial, stride, exchange, course, path.folds + (accepted & turned), refusals, path.steps + 1)
+    return Path(
+        at, trial, stride, exchange, path.began, course, path.folds + (accepted & turned), refusals, path.steps + 1
+    )
 
 
 def follow(f: Homotopy, path: Path, space: Space, lowest: Any, max_steps: Any) -> Path:

@@ -10,8 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 
-from gge.solver.bounds import Bounds, resting
-from gge.solver.control import value_and_jacobian
+from gge.solver.bounds import Bounds, linearised, resting
 from gge.solver.linear import differentiable_solve
 from gge.solver.scaling import Space
 
@@ -20,11 +19,13 @@ Conditions = Callable[[jax.Array, Any], jax.Array]
 
 
 def linearise(f: Callable[[jax.Array], jax.Array], x: jax.Array, bounds: Bounds | None) -> tuple[jax.Array, jax.Array]:
-    """f(x) and its Jacobian, in which "stay at the bound" takes the place of a condition that is slack."""
-    value, jacobian = value_and_jacobian(f, x)
-    if bounds is None:
-        return value, jacobian
-    return value, jnp.where(resting(x, value, bounds)[:, None], jnp.eye(len(x)), jacobian)
+    """f(x) and its Jacobian, in which an unknown that rests on a bound is cut loose from the others."""
+    value, jacobian = linearised(f, x, bounds)
+    return value, _without(resting(x, value, bounds), jacobian)
+
+
+def _without(unknowns: jax.Array, jacobian: jax.Array) -> jax.Array:
+    return jnp.where(unknowns[:, None] | unknowns, jnp.eye(len(jacobian)), jacobian)
 
 
 def implicit(f: Conditions, x: jax.Array, args: Any, space: Space) -> jax.Array:
@@ -44,13 +45,15 @@ def _root(f: Conditions, x: jax.Array, args: Any, bounds: Bounds | None, size: j
 def _root_jvp(f: Conditions, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     _, args, bounds, size = primals
     x = _root(f, *primals)  # through the rule again, which gives the higher orders
-    value, jacobian = linearise(lambda y: f(y, args), x, bounds)
+    value, jacobian = linearised(lambda y: f(y, args), x, bounds)
     push = _jvp_where_perturbed(lambda a: f(x, a), args, tangents[1])
     if bounds is None:
         return x, -differentiable_solve(jacobian, push, size)
     active = resting(x, value, bounds)
     moved = _jvp_where_perturbed(lambda b: jnp.where(value > 0, b.lower, b.upper), bounds, tangents[2])
-    return x, jnp.where(active, moved, differentiable_solve(jacobian, jnp.where(active, moved, -push), size))
+    moved = jnp.where(active, moved, 0.0)
+    pushed = jnp.where(active, 0.0, -push - jacobian @ moved)
+    return x, jnp.where(active, moved, differentiable_solve(_without(active, jacobian), pushed, size))
 
 
 _root.defjvp(_root_jvp, symbolic_zeros=True)

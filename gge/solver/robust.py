@@ -91,12 +91,15 @@ def _is_singular_root(f: Residual, x: jax.Array, x0: jax.Array, space: Space, to
 
     # A guess that is far too large must not make a condition look small, so here it counts as at most one.
     size = space._replace(typical=jnp.minimum(space.typical, 1.0)).size(x)
-    moves = np.array([[0.0], [1e-1], [-1e-1], [1e-4], [-1e-4]]) * irregular(len(x))
-    points = project(x + size * moves.astype(x.dtype), space.bounds)
-    here, *around, at_start = jax.lax.map(left, jnp.concatenate([points, project(x0, space.bounds)[None]]))
+    moves = size * (np.array([[0.0], [1e-1], [-1e-1], [1e-4], [-1e-4]]) * irregular(len(x))).astype(x.dtype)
+    distant = [jnp.where(space.is_level, 1e-4 * x, x - 10), jnp.where(space.is_level, x, x + 10), x0]
+    points = project(jnp.concatenate([x + moves, jnp.stack(distant)]), space.bounds)
+    here, *around, smaller, larger, at_start = jax.lax.map(left, points)
     far, near = jnp.fmin(*around[:2]), jnp.fmin(*around[2:])  # the lower side: a fading condition rises on one only
     # Either it is as good as zero beside its slope, or it has no slope and only rounding error is left.
-    is_zero = (here < 1e4 * tol * near) | (here < 1e-3 * tol * far) | ((here == 0) & (at_start == 0))
+    is_zero = (here < 1e4 * tol * near) | ((here < 1e-3 * tol * far) & (here <= near))
+    # Or it holds everywhere, as at a unit root, and has not merely underflowed here.
+    is_zero |= (here == 0) & (at_start == 0) & ~(jnp.fmax(smaller, larger) > 1e-13)
     return jnp.all(is_zero | (here == 0) & _at_a_bound(x, space)), largest(here)
 
 
@@ -126,7 +129,7 @@ def robust_search(f: Residual, x0: jax.Array, space: Space, tol: Any, max_steps:
             start.x,
             space,
             tol,
-            jnp.minimum(left - start.steps, jnp.maximum(max_steps // 4, 100)),
+            jnp.minimum(left - start.steps, jnp.maximum(max_steps // jnp.where(kind == _NEWTON, 2, 4), 100)),
             slack=jnp.where(kind == _BOLD, 1e8, 1.0),
             most_drift=jnp.where(kind == _RESTART, 8, jnp.maximum(max_steps // 2, 50)),
             arrival=start.arrival,

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gge.solver.bounds import binding, largest, project, resting, unmet, violation
-from gge.solver.control import choose, value_and_jacobian
+from gge.solver.bounds import binding, largest, linearised, project, resting, unmet, violation
+from gge.solver.control import choose
 from gge.solver.linear import Factors, factorise
 from gge.solver.scaling import Residual, Space, Units, irregular, units_of
 from gge.solver.status import Status, first_that_applies
@@ -97,11 +97,13 @@ def _is_regular_root(f: Residual, at: _Walk, linear: _Linear, space: Space, tol:
 
 def _newton_step(f: Residual, x: jax.Array, space: Space, tol: Any, aim: Any, slack: Any) -> tuple[_Walk, _Linear]:
     """One Jacobian's worth of progress: a line search, then further steps with the same factors."""
-    bounds, (value, jacobian) = space.bounds, value_and_jacobian(f, x)
+    bounds, (value, jacobian) = space.bounds, linearised(f, x, space.bounds)
+    jacobian = jnp.where(resting(x, value, bounds), 0.0, jacobian)  # those unknowns will not move
     units, active = units_of(value, jacobian, space.size(x), space.is_level), jnp.zeros(len(x), bool)
     exchange = units.conditions / units.unknowns  # between a condition and its unknown's distance from a bound
     if bounds is not None:
         active, bound = binding(x, value, bounds, exchange)
+        active, bound = active | resting(x, value, bounds), jnp.where(active, bound, x)
         jacobian = jnp.where(active[:, None], jnp.diag(exchange), jacobian)
     linear = _Linear(jacobian, active, units, factorise(units.scaled(jacobian)))
 

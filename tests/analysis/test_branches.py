@@ -133,6 +133,24 @@ def test_the_second_format_of_parameter_files_opens(tmp_path):
             gge.read_params(CUBIC, pd.read_csv(file).assign(**{column: cell}))
 
 
+def test_a_narrow_threshold_is_not_stepped_over():
+    def productivity(k):
+        return 1 + 0.2 * jax.nn.sigmoid(50 * jnp.log(k / 5))
+
+    class Trap(gge.Model):
+        parameters = {"s": Parameter(0.05, "(0, 1)")}
+        unknowns = {"k": Unknown(1.0, "(0, inf)")}
+
+        def conditions(self, x, p):
+            return {"k": p.s * productivity(x.k) * x.k**0.33 - 0.05 * x.k}
+
+    k = np.exp(np.linspace(0, 3, 300_001))
+    needed, s = np.asarray(0.05 * k**0.67 / productivity(k)), np.linspace(0.1, 0.2, 2001)
+    found = gge.solve(Trap(), gge.calibrate(Trap()).params.replace(s=s))
+    np.testing.assert_allclose(found.outcomes["k"], k[np.searchsorted(np.maximum.accumulate(needed), s)], rtol=1e-4)
+    np.testing.assert_array_equal(found.jumped, s > needed[np.argmax(np.diff(needed) < 0)])
+
+
 class Entry(gge.Model):
     """Increasing returns: nobody produces until a > 0, and then output leaps. The branch turns at the corner itself."""
 

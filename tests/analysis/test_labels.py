@@ -53,6 +53,17 @@ def test_an_index_that_could_mean_other_rows_is_refused(labels, series):
         table(*labels).replace(v=series)
 
 
+def test_a_column_of_the_sorted_frame_that_was_calibrated_keeps_its_order():
+    frame = pd.DataFrame(MARKET.data).assign(rate=[0.1, 0.2, 0.3]).sort_values("wage")
+    fit = gge.calibrate(MARKET, frame, fix={"tax": frame["rate"]})
+    assert list(fit.params["tax"]) == list(fit.params.replace(f=frame["rate"])["f"]) == [0.2, 0.1, 0.3]
+    assert list(gge.Params({"v": frame["rate"]}, list(frame["place"]))["v"]) == [0.2, 0.1, 0.3]
+    with pytest.raises(gge.InputError, match="index of a"):
+        fit.params.replace(a=fit.to_frame()["a"].iloc[::-1])
+    with pytest.warns(gge.GGEWarning, match="read as row numbers"):
+        assert list(gge.calibrate(MARKET).params.replace(f=frame["rate"])["f"]) == [0.1, 0.2, 0.3]
+
+
 def test_tables_built_from_series_match_labels_too():
     assert list(gge.Params({"v": pd.Series({"B": 2, "A": 1})}, "AB")["v"]) == [1, 2]
     data = {"wage": pd.Series({"A": 2.0, "B": 3.0}), "hours": pd.Series({"B": 0.4, "A": 0.5})}

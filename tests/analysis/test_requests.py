@@ -1,4 +1,4 @@
-"""Each keyword of an analysis reaches its result: `set`, `base`, `level` and `seed`, against the market's closed form."""
+"""Each keyword of an analysis reaches its result: `set`, `base`, `level` and `seed`."""
 
 import jax.numpy as jnp
 import numpy as np

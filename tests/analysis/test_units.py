@@ -154,6 +154,57 @@ def test_a_condition_that_only_fades_has_no_root():
     assert [bool(root.converged) for root in roots] == [False] * 12
 
 
+def test_a_start_where_the_conditions_have_underflowed_is_no_root():
+    class Cara(gge.Model):
+        parameters = {"g": Parameter(0.02)}
+        unknowns = {"c": Unknown(35000.0, "(0, 60000)")}
+
+        def conditions(self, x, p):
+            return {"euler": jnp.exp(-p.g * x.c) - jnp.exp(-p.g * (60000 - x.c))}
+
+    np.testing.assert_allclose(gge.solve(Cara(), {"g": [0.001, 0.02, 0.05]}).outcomes["c"], [3e4, 3e4, np.nan])
+    assert not gge.newton(fading, [800.0, 1.0], 0).converged
+
+
+def test_a_sector_shuts_down_although_its_slope_there_is_infinite():
+    class Shutting(gge.Model):
+        parameters = {"cost": Parameter(0.5), "b": Parameter(1.0)}
+        unknowns = {"work": Unknown(np.full((2, 2), 0.5), "[0, inf)"), "y": Unknown(1.0, "(0, inf)")}
+
+        def conditions(self, x, p):
+            return {"work": x.work - 1 + p.cost, "output": x.y - p.b - jnp.mean(x.work**0.6)}
+
+        def outcomes(self, x, p):
+            return {"y": x.y}
+
+    params = gge.calibrate(Shutting()).params.replace(cost=[0.2, 2.0])
+    for found in (gge.solve(Shutting(), params), gge.solve(Shutting(), params.columns)):
+        np.testing.assert_allclose(found.outcomes["y"], [1 + 0.8**0.6, 1])
+        assert not found.jumped.any()
+    np.testing.assert_allclose(gge.sensitivity(Shutting(), params)["derivative"], [-0.6 * 0.8**-0.4, 1, 0, 1])
+    assert gge.newton(lambda x, _: jnp.sqrt(x), 1.0, lower=0.0).x == 0
+
+
+@pytest.mark.parametrize("errors", ["relative", "absolute"])
+def test_a_target_of_zero_takes_its_unit_from_the_model(errors):
+    class Balanced(Market):
+        def outcomes(self, x, p):
+            return {"surplus": p.scale * (p.tax * (1 - p.tax) - 0.09)}
+
+        calibration, columns = gge.Setup(["tax"], ["surplus"]), {"surplus": gge.Column()}
+
+    fit = gge.calibrate(
+        Balanced(), {"place": list("ABC"), "surplus": [0] * 3, "scale": [1e-13, 1, 1e13]}, errors=errors
+    )
+    np.testing.assert_allclose(fit.params["tax"], 0.1)
+    assert fit.messages == []
+
+
+def test_a_target_in_dollars_is_reached():
+    found = gge.target(Solow(), gge.calibrate(Solow(), {"gdp": [2.0]}), instrument="A", outcome="gdp", level=2.1e19)
+    assert found["A"][0] == pytest.approx(2.1e19**0.67 / 4**0.33)
+
+
 def multiple(x, which):
     return jnp.array([x**2, x**2 - 2 * x + 1, (x - 1) ** 3, jnp.cos(x) - 1, x**2 + 1e-6])[which.astype(int)]
 

@@ -39,6 +39,18 @@ def test_a_saddle_of_an_l1_loss_and_a_start_without_slope_are_left():
 
     assert abs(gge.calibrate(Squared(), rows(y=[5.0]), start={"a": 0}).params["a"][0]) == pytest.approx(2)
 
+    class Product(Root):
+        calibration = Setup(["c", "shift"], ["product", "difference"])
+
+        def conditions(self, x, p):
+            return {"level": x.x - p.c}
+
+        def outcomes(self, x, p):
+            return {"product": x.x * p.shift, "difference": x.x - p.shift}
+
+    fit = gge.calibrate(Product(), rows(product=[4.0], difference=[0.0]), start={"c": 0})
+    assert abs(fit.params["c"][0]) == pytest.approx(2)
+
 
 @pytest.mark.parametrize(
     ("x", "status"), [([1, 2, 5, 9], "not_identified"), ([1, 2, 2, 9], "converged"), ([1, 2, 9], "converged")]

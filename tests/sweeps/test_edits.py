@@ -125,6 +125,34 @@ def test_a_changed_constant_or_attribute_gives_the_new_numbers(monkeypatch):
         gge.sensitivity(model, fit)
 
 
+@jax.jit
+def jitted_helper(a):
+    return LINE * a
+
+
+def test_a_constant_behind_jaxs_own_cache_is_seen(monkeypatch):
+    class Jitted(Cubic):
+        def conditions(self, x, p):
+            return {"x": x.x - jitted_helper(p.a)}
+
+    assert x_of(Jitted()) == 2
+    monkeypatch.setattr(sys.modules[__name__], "LINE", 3.0)
+    assert x_of(Jitted()) == 3
+
+
+@pytest.mark.parametrize(
+    "importing", ["equations = __import__('importlib').import_module('equations')", "import equations"]
+)
+def test_helpers_are_fresh_however_they_are_imported_and_the_script_sees_the_models_own(
+    importing, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(sys.modules[__name__], "MODEL", MODEL.replace("import equations", importing))
+    assert [x_of(project(tmp_path / folder, slope)) for folder, slope in (("v1", 2), ("v2", 3), ("v1", 4))] == [2, 3, 4]
+    model = project(tmp_path / "v1", 4)
+    sys.modules["equations"].TABLE[2500] = 2
+    assert x_of(model) == 8
+
+
 def test_an_unchanged_model_shares_its_compiled_code_and_an_edited_derivative_rule_does_not():
     def with_slope(slope):
         double = jax.custom_jvp(lambda a: 2 * a)

@@ -195,6 +195,7 @@ def assemble(problem: Problem, data: Table, inputs: Inputs, optimum: Optimum, ov
 
     def as_params(values: Named, roots: Named) -> Params:
         params = Params({name: values[name] for name in problem.model.parameters}, data.labels, data.label)
+        params.source_index = data.source_index
         params.calibrated_for = fitted_variant(problem.model)
         params.anchor = without_derivatives(Anchor(dict(params.columns), dict(roots)))
         return params

@@ -62,7 +62,7 @@ def gauss_newton(problem: Problem, theta: jax.Array, u: jax.Array, prepared: Pre
         # The equilibria's tangents predict where they will be.
         shift = jnp.where(fresh, 0.0, problem.over_rows(jnp.matmul, best.u_slope, problem.spread(move)))
         expected, size = project(best.u + shift, space.bounds), space.size(best.u)
-        trial = problem.trial(theta, expected, prepared, stage == _IN_LOGS)
+        trial = problem.trial(theta, expected, prepared, stage == _IN_LOGS, best.units)
         strayed = largest((trial.u - expected) / size) > 0.5 * largest(shift / size) + 0.02
         usable = trial.ok & ~(limits.keep_branch & strayed)
         gain = problem.value(best.misses) - problem.value(trial.misses)
@@ -75,7 +75,7 @@ def gauss_newton(problem: Problem, theta: jax.Array, u: jax.Array, prepared: Pre
         damping = jnp.maximum(damping, 1e-14)
         best = choose(accepted, trial, best)
 
-        unit = jnp.where(stage == _IN_LOGS, 1.0, jnp.max(problem.miss_unit(prepared), initial=1e-300))
+        unit = jnp.where(stage == _IN_LOGS, 1.0, jnp.max(best.units, initial=1e-300))
         misses, size = (
             jnp.where(correct, trial.misses - best.jacobian @ move, best.misses),
             problem.theta_size(best.theta),
@@ -95,7 +95,8 @@ def gauss_newton(problem: Problem, theta: jax.Array, u: jax.Array, prepared: Pre
         loss, expected_misses = problem.value(best.misses), best.misses + best.jacobian @ (theta - best.theta)
         promised = jnp.where(correct, promised, loss - problem.value(expected_misses))
         exhausted = ~correct & (
-            ((promised <= 1e-15 * loss) & (~accepted | jnp.logical_not(cut_short))) | (length < 1e-15)
+            ((promised <= 1e-15 * loss) & (~accepted | jnp.logical_not(cut_short)))
+            | jnp.all(jnp.abs(theta - best.theta) <= 1e-15 * jnp.abs(theta))
         )
         stopped = ~best.ok | (best.worst < _ROUNDING) | exhausted
 
@@ -110,7 +111,9 @@ def gauss_newton(problem: Problem, theta: jax.Array, u: jax.Array, prepared: Pre
 
     count, zero, no = problem.rows * len(problem.targets), jnp.zeros(()), jnp.asarray(False)
     theta, slope = project(theta, problem.ends), jnp.zeros((*u.shape, len(problem.free)))
-    unknown = Trial(theta, u, no, jnp.zeros(count), jnp.zeros((count, len(theta))), slope, zero, no)
+    unknown = Trial(
+        theta, u, no, jnp.zeros(count), jnp.zeros((count, len(theta))), slope, zero, jnp.full(count, jnp.nan), no
+    )
     start = Descent(unknown, jnp.zeros(count), jnp.int32(-1), no)
     return jax.lax.while_loop(
         lambda state: ~state.descent.stopped & (state.descent.steps < limits.max_steps),
@@ -230,6 +233,7 @@ def minimise(problem: Problem, theta: Any, u: Any, prepared: Prepared, method: A
     best = best._replace(
         theta=best.theta[:, free],
         misses=best.misses[:, targets],
+        units=best.units[:, targets],
         jacobian=best.jacobian[:, targets][..., free],
         u_slope=best.u_slope[..., free],
     )

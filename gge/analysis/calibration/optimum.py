@@ -111,7 +111,7 @@ def concluded(
     Given the `curvature`, it also says whether such a point is a minimum, and the only one nearby.
     """
     best, met = descent.best, descent.best.worst <= tol
-    unit = (problem.row_scale(prepared) * problem.miss_unit(prepared)).ravel()
+    unit = problem.row_scale(prepared).ravel() * best.units
     effects = best.jacobian * problem.theta_size(best.theta) / jnp.where(unit > 0, unit, 1.0)[:, None]
     stationary, failure = jnp.asarray(False), Status.TARGETS_MISSED
     if problem.overidentified:

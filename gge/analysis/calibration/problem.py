@@ -57,6 +57,7 @@ class Trial(NamedTuple):
     jacobian: jax.Array
     u_slope: jax.Array
     worst: jax.Array  # the largest miss before weighting
+    units: jax.Array  # what each miss is compared with
     distant: jax.Array  # whether the misses are too large, or their units too odd, to steer by
 
 
@@ -209,12 +210,14 @@ class Problem:
         main = [k for k in (*self.model.calibration.targets, *self.model.headline) if k in outcomes]
         return {k: (observed[k], outcomes[k]) for k in main if k in observed and k not in self.targets}
 
-    def row_misses(self, u: jax.Array, p: Point, prepared: Prepared, in_logs: Any = False) -> jax.Array:
+    def row_misses(
+        self, u: jax.Array, p: Point, prepared: Prepared, in_logs: Any = False, unit: Any = 1.0
+    ) -> jax.Array:
         observed = prepared.observed
         predicted = jnp.where(prepared.weights > 0, self.predicted(u, p), observed)
         if in_logs is False:
             return self.distance(predicted, observed)
-        has_log, safe = predicted * observed > 0, jnp.where(observed == 0, 1.0, observed)
+        has_log, safe = predicted * observed > 0, jnp.where(observed == 0, unit, observed)
         logs = jnp.where(has_log, jnp.log(jnp.where(has_log, predicted / safe, 1.0)), (predicted - observed) / safe)
         return jnp.where(in_logs, logs, self.distance(predicted, observed))
 
@@ -275,29 +278,35 @@ class Problem:
 
         return self.over_rows(one, u, self.parameters(theta, prepared), prepared).ravel()
 
-    def trial(self, theta: jax.Array, u0: jax.Array, prepared: Prepared, in_logs: Any = False) -> Trial:
+    def trial(
+        self, theta: jax.Array, u0: jax.Array, prepared: Prepared, in_logs: Any = False, units: Any = np.nan
+    ) -> Trial:
+        """A target of zero has no size, so unless `units` are given it takes one from the model's response here."""
         u, ok = self.search(theta, u0, prepared)
 
-        def row(own: jax.Array, u: jax.Array, row: Prepared) -> Any:
+        def row(own: jax.Array, u: jax.Array, row: Prepared, unit: jax.Array) -> Any:
             def results(own: jax.Array) -> Any:
                 p = self.row_parameters(own, row)
                 root = differentiable_root(self.system, u, self.solved_with(p))
-                misses = self.row_misses(root, p, row, in_logs)
+                misses = self.row_misses(root, p, row, in_logs, jnp.nan_to_num(unit, nan=1.0))
                 return (misses, root), (misses, self.predicted(root, p))
 
             (slope, u_slope), (misses, predicted) = jax.jacfwd(results, has_aux=True)(own)
-            scale, unit, ratio = self.row_scale(row), self.miss_unit(row), predicted / row.observed
-            far = (ratio > 0) & jnp.isfinite(ratio) & ((ratio > _DISTANT) | (ratio < 1 / _DISTANT) | (unit != 1))
+            response = natural_unit(jnp.abs(misses) + jnp.sum(jnp.abs(slope), axis=1))
+            unit = jnp.where(row.observed == 0, jnp.where(jnp.isnan(unit), response, unit), self.miss_unit(row))
+            scale, ratio = self.row_scale(row), predicted / row.observed
+            far = (ratio > 0) & jnp.isfinite(ratio) & ((ratio > _DISTANT) | (ratio < 1 / _DISTANT)) | (unit != 1)
             worst = jnp.max(jnp.abs(misses) / jnp.where(in_logs, 1.0, unit), initial=0.0)
-            return scale * misses, scale[:, None] * slope, u_slope, worst, jnp.any(far & (scale > 0))
+            return scale * misses, scale[:, None] * slope, u_slope, worst, unit, jnp.any(far & (scale > 0))
 
         # Each row is differentiated in its own parameters only, and the blocks are then put in place.
-        misses, blocks, u_slope, worst, distant = self.over_rows(row, self.spread(theta), u, prepared)
+        units = jnp.broadcast_to(units, prepared.observed.size).reshape(prepared.observed.shape)
+        misses, blocks, u_slope, worst, units, distant = self.over_rows(row, self.spread(theta), u, prepared, units)
         if self.rows > 1 or self.held:
             blocks = jnp.einsum("rtf,rfp->rtp", blocks, 1.0 * (self.slots[..., None] == np.arange(self.size)))
         jacobian = blocks.reshape(misses.size, self.size)
         ok &= jnp.isfinite(jnp.sum(misses) + jnp.sum(jacobian))
-        return Trial(theta, u, ok, misses.ravel(), jacobian, u_slope, jnp.max(worst), jnp.any(distant))
+        return Trial(theta, u, ok, misses.ravel(), jacobian, u_slope, jnp.max(worst), units.ravel(), jnp.any(distant))
 
     def value(self, misses: jax.Array) -> jax.Array:
         """The loss."""

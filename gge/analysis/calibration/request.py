@@ -97,6 +97,7 @@ def pose(model: Model, data: Table, setup: Setup, start: Named | None = None) ->
     require_known([name for name in required if name not in system.parameters], data, "column of the data")
     observations = _named_like_parameters(model, columns, setup)
     table = Params(assumed_values(model) | columns | _as_starts(model, observations), data.labels, data.label)
+    table.source_index = data.source_index
     table = table.replace(**setup.fix, **start)
     given = {*columns, *setup.fix, *start} & set(system.parameters)
     _guard_placeholders(model, data, setup, given)
@@ -159,7 +160,7 @@ def _own_moments(model: Model, columns: Named) -> list[str]:
 def _weights(setup: Setup, data: Table) -> Any:
     """[row, target]. Rules that depend on the data are applied later."""
     plain = {name: w for name, w in setup.weights.items() if name in setup.targets and not callable(w)}
-    columns = Table(dict.fromkeys(setup.targets, 1.0), data.labels, data.label).replace(**plain).columns
+    columns = data.with_columns(dict.fromkeys(setup.targets, 1.0)).replace(**plain).columns
     for name, column in without_derivatives(columns).items():
         if not is_traced(column) and not np.all(np.isfinite(column) & (column >= 0)):
             raise InputError(f"The weight of {name} must be in [0, inf).")

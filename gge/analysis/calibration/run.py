@@ -243,7 +243,7 @@ class Calibrator:
             | (np.maximum(here, beside) < _NO_EFFECT)
             | at_the_edge(self.problem, found.theta, found.effects)
         )
-        if len(again := np.flatnonzero(unmet & (lost.any(axis=1) | (converged & ~is_determined(found))))):
+        if len(again := np.flatnonzero(unmet & (lost.any(axis=1) | ~is_determined(found)))):
             jumps = _WIDER_SPREADS[:, None] * irregular(self.problem.size, np.arange(len(_WIDER_SPREADS))[:, None])
             other = self._best_of(theta[again], np.r_[jumps, -jumps], take_rows(inputs, again), "gauss-newton", limits)
             better = self.loss(other) < loss[again] * (1 - 1e-6)
