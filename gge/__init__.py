@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
+os.environ["JAX_ENABLE_X64"] = "1"  # for child processes too
 if "jax" in sys.modules:
     sys.modules["jax"].config.update("jax_enable_x64", True)
-else:
-    os.environ["JAX_ENABLE_X64"] = "1"
 
 _HOMES = {
     "gge.analysis.calibration.fit": ("Fit",),
@@ -28,6 +27,7 @@ _HOMES = {
     "gge.api.sweeping": ("sobol_indices", "sweep"),
     "gge.declarations": ("Column", "Parameter", "Setup", "Unknown"),
     "gge.errors": ("FailureWarning", "GGEWarning", "InputError"),
+    "gge.execution.cache": ("enable_cache",),
     "gge.io": ("read_data", "read_params", "write"),
     "gge.loading": ("load_model",),
     "gge.model": ("Model",),
@@ -59,6 +59,7 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow __getatt
     from gge.api.sweeping import sobol_indices as sobol_indices, sweep as sweep
     from gge.declarations import Column as Column, Parameter as Parameter, Setup as Setup, Unknown as Unknown
     from gge.errors import FailureWarning as FailureWarning, GGEWarning as GGEWarning, InputError as InputError
+    from gge.execution.cache import enable_cache as enable_cache
     from gge.io import read_data as read_data, read_params as read_params, write as write
     from gge.loading import load_model as load_model
     from gge.model import Model as Model

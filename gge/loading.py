@@ -31,7 +31,9 @@ _loaded: dict[Path, tuple[types.ModuleType, tuple[bytes, str]]] = {}
 def load_model(spec: str, /, **options: Any) -> Model:
     """A built-in model by name, or the user's own as "file.py:Class", from the files as they are now."""
     file, colon, name = spec.rpartition(":")
-    if not colon and not spec.endswith(".py"):
+    if name.endswith(".py") or "/" in name or "\\" in name:  # the colon of a Windows drive, or in a folder's name
+        colon = ""
+    if not colon and ":" not in spec and not spec.endswith(".py"):
         require_known([spec.lower()], BUILT_IN, "model (a file is given as file.py:Class)")
         return getattr(importlib.import_module("gge.models"), spec.capitalize())(**options)
     path = Path(file if colon else spec).expanduser()
@@ -95,4 +97,4 @@ def explain(error: Exception) -> str | None:
             f"jnp.maximum and jnp.minimum in place of if, max and min."
         )
     reason = str(error).partition("\n")[0]
-    return f"{where}: {reason}" if isinstance(error, InputError) else f"{where}: {type(error).__name__}: {reason}"
+    return f"{where}: {error}" if isinstance(error, InputError) else f"{where}: {type(error).__name__}: {reason}"

@@ -1,6 +1,8 @@
 """Progress of long work. The library is silent unless a display is switched on, as the command line does."""
 
 import contextlib
+import os
+import sys
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
@@ -8,14 +10,23 @@ from typing import Any
 _display: ContextVar[Any] = ContextVar("gge_progress", default=None)
 
 
+def _may_be_watched() -> bool:
+    """A first look, which spares a pipeline the import of Rich."""
+    forced = any(name in os.environ for name in ("FORCE_COLOR", "TTY_COMPATIBLE"))
+    return forced or "IPython" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
 @contextlib.contextmanager
 def shown(enabled: bool = True) -> Iterator[None]:
     """Show the tasks that run inside on standard error, if that is a terminal or a notebook."""
+    if not enabled or _display.get() is not None or not _may_be_watched():
+        yield
+        return
     from rich import progress
     from rich.console import Console
 
     console = Console(stderr=True)
-    if not enabled or _display.get() is not None or not (console.is_terminal or console.is_jupyter):
+    if not (console.is_terminal or console.is_jupyter):
         yield
         return
 

@@ -6,7 +6,9 @@ It is how an edit is noticed without tracing the model again. It runs none of th
 import contextlib
 import functools
 import hashlib
+import importlib.util
 import os
+import site
 import sys
 import sysconfig
 import types
@@ -19,8 +21,23 @@ import jax
 import numpy as np
 import pandas as pd
 
+from gge.declarations import Column, Parameter
+
+
+def _library_folders() -> list[str]:
+    """Where packages are installed, with `pip install --user` too. With --target, the packages that gge meets."""
+    folders = [sysconfig.get_path(part) for part in ("stdlib", "purelib", "platlib")]
+    folders += [
+        site.getusersitepackages(),
+        *(p for p in sys.path if Path(p).name in ("site-packages", "dist-packages")),
+    ]
+    packages = map(importlib.util.find_spec, ("click", "jax", "jaxlib", "numpy", "optax", "pandas", "scipy", "typer"))
+    folders += [str(Path(package.origin).parent) for package in packages if package and package.origin]
+    return [f"{folder}{os.sep}" for folder in folders]
+
+
 OURS = f"{Path(__file__).parent}{os.sep}"
-LIBRARIES = (OURS, *(sysconfig.get_path(part) for part in ("stdlib", "purelib", "platlib")))
+LIBRARIES = (OURS, *_library_folders())
 _PLAIN = (bool, int, float, complex, bytes, type(None), np.generic)
 _MOST_OBJECTS, _MOST_NUMBERS = 20_000, 2**18
 
@@ -67,6 +84,8 @@ def _parts(value: Any) -> tuple[Any, Iterable[Any]]:
         return (str(value), _file_stamp(value)), ()
     if isinstance(value, (str, *_PLAIN)):
         return value, ()
+    if isinstance(value, Column) or isinstance(value, Parameter) and isinstance(value.value, float):  # there are dozens
+        return [*vars(value).values()], ()
     if isinstance(value, Mapping):
         return len(value), (part for item in value.items() for part in item)
     if isinstance(value, list | tuple | set | frozenset):

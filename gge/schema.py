@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from gge.batching import Batched
 from gge.model import Model, Named, fitted_variant
 from gge.ranges import REALS, Range, parse_range
 from gge.system import System, Traced, system_of
@@ -62,7 +61,7 @@ def data_fields(model: Model, targets: Iterable[str] | None = None) -> dict[str,
     for name, c in model.columns.items():
         fields[name] = Field(c.allowed, c.doc, c.default is None and name not in dropped, c.aliases)
     for name in system.outcome_names:
-        computed = name in moment_names(model)  # then the user's own number, where there is one, comes first
+        computed = name in system.moments.shapes  # then the user's own number, where there is one, comes first
         outcome = Field(parse_range(REALS), model.glossary.get(name, ""), name in targets and not computed)
         if name not in fields:
             fields[name] = dataclasses.replace(outcome, may_be_empty=computed)
@@ -78,16 +77,11 @@ def assumed_values(model: Model) -> dict[str, float]:
     return system_of(model).defaults | optional
 
 
-@functools.lru_cache(maxsize=256)
-def _checker(rules: Traced) -> Batched:
-    return Batched(lambda row, _: rules.of_those_present(row), 128, "Checking")
-
-
 def _broken(rules: Traced, values: Named, names: Iterable[str]) -> dict[str, np.ndarray]:
     if not rules.shapes:
         return {}
     rows = max(np.size(value) for value in values.values())
-    holds = _checker(rules)(
+    holds = rules.for_rows(
         {name: np.broadcast_to(values[name], rows).astype(float) for name in names if name in values}
     )
     return {text: ~ok for text, ok in holds.items()}

@@ -14,9 +14,10 @@ import numpy as np
 
 from gge.declarations import Column, Parameter, Unknown
 from gge.errors import InputError, listing, require_known
+from gge.execution.cost import Cost, cost_of
 from gge.fingerprint import digest
 from gge.model import Model, Named, Values, memo_of
-from gge.python_state import has_stale_traces, is_library, note_traced, state_digest
+from gge.python_state import has_stale_traces, note_traced, state_digest
 from gge.solver.bounds import Bounds
 from gge.solver.implicit import has_open_loop, reversible
 from gge.solver.scaling import Space
@@ -176,7 +177,7 @@ class System(Layout):
     @functools.cached_property
     def fingerprint(self) -> str:
         """A hash of what the model computes, and of the declarations that bear on its numbers."""
-        model, own_code = self.model, not is_library(type(self.model))
+        model, own_code = self.model, not is_built_in(self.model)
         ranges = [
             *((name, p.value, p.allowed, p.from_data) for name, p in self.parameters.items()),
             *((name, np.asarray(u.guess, float), u.allowed) for name, u in self.unknowns.items()),
@@ -184,6 +185,17 @@ class System(Layout):
         ]
         functions = {name: f.digest(own_code) for name, f in vars(self).items() if isinstance(f, Traced)}
         return digest(ranges, functions)[:32]
+
+    @functools.cached_property
+    def program_name(self) -> str:
+        """For compiled code on disk. Beside the fingerprint, it has whatever else gge might read from the model."""
+        model = self.model
+        shown = (tuple(model.headline), tuple(model.calibration.targets))
+        return digest(self.fingerprint, model.options, shown, state_digest(type(model)))
+
+    @functools.cached_property
+    def cost(self) -> Cost:
+        return cost_of(self.conditions.program, self.size)
 
     def residual(self, u: jax.Array, p: Point) -> jax.Array:
         conditions = self.conditions(u, p).values()
@@ -236,6 +248,10 @@ _built_in: dict[Any, Any] = {}
 _building = threading.RLock()
 
 
+def is_built_in(model: Model) -> bool:
+    return type(model).__module__.startswith("gge.models.")
+
+
 def system_of(model: Model) -> System:
     """The system of the model as its code is now. Whatever was compiled for the same fingerprint comes with it.
 
@@ -243,7 +259,7 @@ def system_of(model: Model) -> System:
     """
     if not isinstance(model, Model):
         raise InputError(f"Expected a model, such as gge.models.Technology() with the brackets; got {model!r}.")
-    memo = _built_in if type(model).__module__.startswith("gge.models.") else memo_of(model)
+    memo = _built_in if is_built_in(model) else memo_of(model)
     with _building:
         state, system = memo.get(model, (None, None))
         if state != state_digest(type(model)):

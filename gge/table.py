@@ -29,6 +29,11 @@ def backend(tree: Any) -> Any:
     return jnp if is_traced(tree) else np
 
 
+def as_jax(column: Array) -> jax.Array:
+    """`jnp.asarray` would compile a program for each new length."""
+    return column if isinstance(column, jax.Array) else jax.device_put(np.array(column))
+
+
 def take_rows(tree: Any, rows: Any) -> Any:
     return jax.tree.map(lambda leaf: backend(leaf).asarray(leaf)[rows], tree)
 
@@ -93,7 +98,7 @@ class Table(ShownAsFrame):
 
     def __getitem__(self, name: str) -> Array:
         require_known([name], self.columns, self._kind)
-        return jnp.asarray(self.columns[name])
+        return as_jax(self.columns[name])
 
     def __getattr__(self, name: str) -> Array:
         if name not in vars(self).get("columns", ()):
@@ -224,7 +229,7 @@ def _by_label(name: str, series: pd.Series, table: Table) -> Any:
         if index.equals(pd.RangeIndex(len(labels))):
             return series.to_numpy()
         if table.source_index is None and sorted(index) == list(range(len(labels))):  # sorted since `to_frame`
-            values, now = series.sort_index().to_numpy(), table.columns.get(name)
+            values, now = series.sort_index().to_numpy(), table.columns.get(name, ())
             if is_traced(now) or not np.array_equal(values, now):
                 warn(f"{name}: its index was read as row numbers. For its values in the order given, use .to_numpy().")
             return values

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from gge.errors import InputError
+from gge.execution.batching import Batched
+from gge.execution.cost import Cost
+from gge.execution.on_host import evaluated, is_plain
 from gge.fingerprint import digest, has_derivative_rule
 from gge.model import Named, Values
 
@@ -68,6 +71,18 @@ class Traced:
     def of_those_present(self, values: Named) -> dict[str, jax.Array]:
         """The results that need no column beyond these."""
         return {name: value for name, value in self(values).items() if self.reads([name]) <= values.keys()}
+
+    def for_rows(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The same for each row of a table."""
+        if not is_plain(self.program):
+            return self._batched(columns)
+        inputs = [columns.get(name, np.float64("nan")) for name in sorted(self._example[-1])]
+        results, rows = zip(self._shapes, evaluated(self.program, inputs), strict=True), max(map(len, columns.values()))
+        return {name: np.broadcast_to(a, rows) for name, a in sorted(results) if self.reads([name]) <= columns.keys()}
+
+    @functools.cached_property
+    def _batched(self) -> Batched:
+        return Batched(lambda row, _: self.of_those_present(row), Cost(), "Checking")
 
     def digest(self, with_slopes: bool) -> str:
         programs = []

@@ -1,7 +1,6 @@
 import os
 from types import SimpleNamespace
 
-import jax
 import pytest
 from hypothesis import settings
 
@@ -17,10 +16,8 @@ def compilation_cache(tmp_path_factory):
     """New for each run, and shared by its workers and subprocesses, which compile much the same."""
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    os.environ.setdefault("GGE_CACHE_DIR", str(folder))
+    gge.enable_cache()
 
 
 @pytest.fixture(scope="session")
@@ -37,6 +34,7 @@ def eight(technology):
 def cli(capsys):
     def call(*arguments):
         code = run([str(argument) for argument in arguments])
+        gge.enable_cache()  # after --no-cache too
         captured = capsys.readouterr()
         return SimpleNamespace(code=code, out=captured.out, err=captured.err)
 

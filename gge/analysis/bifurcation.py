@@ -15,8 +15,8 @@ from gge.analysis.locate import locator_of
 from gge.analysis.messages import about_rows
 from gge.analysis.requirements import judged
 from gge.analysis.solve import point_of
-from gge.batching import Batched, block_size
 from gge.errors import Failure, warn
+from gge.execution.batching import Batched
 from gge.solver.bounds import project
 from gge.solver.continuation import Course, Path, advance, set_out
 from gge.solver.control import choose
@@ -51,12 +51,12 @@ def _tracer(system: System) -> Batched:
 
         return jax.lax.scan(step, row[0], None, _STEPS_A_CALL)
 
-    return Batched(one, 1, "Tracing")
+    return Batched(one, system.cost._replace(long_running=True), "Tracing", most_lanes=1)
 
 
 @functools.lru_cache(maxsize=64)
 def _judge(system: System) -> Batched:
-    return Batched(lambda row, _: judged(system, *row), block_size(system.size), "Checking")
+    return Batched(lambda row, _: judged(system, *row), system.cost, "Checking")
 
 
 def _passes(space: Space, curve: _Curve, u: np.ndarray, t: float, sign: float) -> np.ndarray:

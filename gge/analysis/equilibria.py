@@ -13,8 +13,8 @@ from gge.analysis.economies import Economies
 from gge.analysis.locate import locator_of
 from gge.analysis.messages import about_rows
 from gge.analysis.solve import point_of, solve
-from gge.batching import Batched, block_size
 from gge.errors import Failure, InputError, warn
+from gge.execution.batching import Batched
 from gge.solver.bounds import largest
 from gge.solver.scaling import Space
 from gge.solver.search import TOLERANCE, Search, newton_search
@@ -62,7 +62,7 @@ def _deflated_search(system: System) -> Batched:
         found = newton_search(deflated, start, space, TOLERANCE, _STEPS, polish=False, most_drift=20).search
         return jnp.where(found.status == Status.CONVERGED, found.x, jnp.nan)
 
-    return Batched(one, block_size(system.size), "Searching")
+    return Batched(one, system.cost, "Searching")
 
 
 def _padded(known: Sequence[list[np.ndarray]], size: int) -> np.ndarray:

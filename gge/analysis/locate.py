@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from gge.analysis.branch import Located, Origin, carefully, most_steps, needs_care, quick_search, walked
-from gge.batching import Batched, block_size
+from gge.execution.batching import Batched, among, plan_for
 from gge.solver.bounds import largest, project
 from gge.solver.continuation import Course, Path, set_out
 from gge.solver.implicit import contained, implicit
-from gge.solver.search import Search
+from gge.solver.search import Search, unstarted
 from gge.solver.status import Status
 from gge.system import Point, System
 from gge.table import Anchor, backend, is_traced, put_rows, take_rows, without_derivatives
 
-#: Paths are paused after so many steps, and the unfinished ones regrouped: in a block the slowest sets the time.
+#: On the CPU, paths are paused after so many steps and the unfinished regrouped: in a block the slowest sets the time.
 _PAUSES = (5, 12, 40)
 
 
@@ -34,13 +34,28 @@ class Locator:
     """One model's compiled passes. `locator_of` builds each once."""
 
     def __init__(self, system: System) -> None:
-        self.system, self.block = system, block_size(system.size)
-        self._walk = Batched(lambda row, steps: walked(system, row[0], row[1], row[2], steps), self.block, "Solving")
-        self._newton = Batched(lambda row, _: self._newton_one(*row), self.block, "Solving")
-        self._careful = Batched(lambda row, _: carefully(system, *row), min(self.block, 8), "Solving hard rows")
-        self._traced = Batched(lambda row, _: carefully(system, *row), self.block, "Solving")
-        self.guess = Batched(lambda p, _: system.guess(p), self.block, "Solving")
-        self.report = Batched(lambda row, _: self._report_one(*row), self.block, "Reporting")
+        self.system, cost = system, system.cost
+        self._walk = Batched(
+            lambda row, steps: walked(system, row[0], row[1], row[2], steps), cost, "Solving", most_lanes=32
+        )
+        self._newton = Batched(lambda row, _: self._newton_one(*row), cost, "Solving")
+        self._careful = Batched(lambda row, _: carefully(system, *row), cost, "Solving hard rows", most_lanes=8)
+        self._traced = Batched(lambda row, _: carefully(system, *row), cost, "Solving")
+        self.guess = Batched(lambda p, _: system.guess(p), cost, "Solving")
+        self.report = Batched(lambda row, _: self._report_one(*row), cost, "Reporting")
+
+    @property
+    def program_name(self) -> str:
+        return self.system.program_name
+
+    def ahead(self, count: int, *, moved: bool) -> None:
+        """So many rows are to be solved, perhaps `moved` from their calibration. Compile for them meanwhile."""
+        p, u = dict.fromkeys(self.system.parameters, np.zeros(count)), np.zeros((count, self.system.size))
+        if moved:
+            self._walk.ahead((set_out(u, xp=np), p, p), 0)
+        self._newton.ahead((p, u, np.zeros(count, bool)))
+        found = jax.tree.map(lambda a: np.zeros((count, *a.shape), a.dtype), jax.eval_shape(unstarted, u[0]))
+        self.report.ahead((p, found))
 
     def _newton_one(self, p: Point, u: jax.Array, skip: jax.Array) -> Search:
         start = jnp.where(jnp.isfinite(largest(u)), project(u, self.system.bounds), self.system.guess(p))
@@ -75,6 +90,7 @@ class Locator:
         u, count = origin.u.copy(), len(origin.u)
         skip, jumped, steps = np.zeros(count, bool), np.zeros(count, bool), np.zeros(count, np.int32)
         if len(rows := np.flatnonzero(moved & origin.calibrated)):
+            self._newton.ahead((p, u, skip))
             path = self._followed(*take_rows((origin.u, origin.p, p), rows))
             u[rows], steps[rows] = path.at.z, path.steps
             skip[rows], jumped[rows] = path.course != Course.ARRIVED, path.folds > 0
@@ -87,9 +103,11 @@ class Locator:
 
     def _followed(self, u: np.ndarray, start: Point, end: Point) -> Path:
         path = jax.tree.map(np.array, set_out(u, xp=np))
-        for limit in (*_PAUSES, most_steps(self.system)):
+        pauses = _PAUSES if plan_for(self.system.cost, len(u)).is_worth_regrouping else ()
+        for limit in (*pauses, most_steps(self.system)):
             if len(rows := np.flatnonzero(path.course == Course.UNDER_WAY)):
-                put_rows(path, rows, self._walk(take_rows((path, start, end), rows), limit))
+                with among(len(u)):
+                    put_rows(path, rows, self._walk(take_rows((path, start, end), rows), limit))
         return path
 
     def _origin(self, anchor: Anchor | None, p: Point) -> Origin:

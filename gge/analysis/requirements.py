@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from gge.model import Named
 from gge.solver.bounds import project
+from gge.solver.control import once
 from gge.solver.scaling import irregular
 from gge.solver.search import Search
 from gge.solver.status import Status, first_that_applies
@@ -25,7 +26,7 @@ def all_hold(checks: Named) -> jax.Array:
 
 def parameters_valid(system: System, p: Point) -> jax.Array:
     in_range = {name: declared.allowed.contains(p[name]) for name, declared in system.parameters.items()}
-    return all_hold(in_range) & all_hold(system.parameter_rules(p))
+    return once(all_hold(in_range) & all_hold(system.parameter_rules(p)))
 
 
 def nudged(system: System, u: jax.Array, p: Point, number: Any, length: Any) -> tuple[jax.Array, Point]:
@@ -94,4 +95,4 @@ def judged(system: System, found: Search, p: Point, identities: Named | None = N
         (~all_hold(identities), Status.IDENTITY_FAILED),
         otherwise=Status.CONVERGED,
     )
-    return found._replace(status=status)
+    return found._replace(status=once(status))

@@ -15,8 +15,8 @@ from gge.analysis.locate import outcomes_at
 from gge.analysis.messages import about_rows
 from gge.analysis.requirements import with_spread
 from gge.analysis.solve import Equilibrium, point_of, solve
-from gge.batching import Batched, block_size
 from gge.errors import Failure, InputError, warn
+from gge.execution.batching import Batched
 from gge.system import Point, System, system_of
 from gge.table import Array
 
@@ -32,7 +32,7 @@ def _slopes_of(system: System) -> Batched:
 
         return jnp.where(ok, jax.jacfwd(outcomes)(jnp.stack([p[name] for name in system.parameters])), jnp.nan)
 
-    return Batched(one, block_size(system.size), "Differentiating")
+    return Batched(one, system.cost, "Differentiating")
 
 
 def outcome_slopes(equilibrium: Equilibrium, of: Sequence[str], wrt: Sequence[str] | None = None) -> Array:
@@ -47,7 +47,7 @@ def outcome_slopes(equilibrium: Equilibrium, of: Sequence[str], wrt: Sequence[st
 def _spreads_of(system: System) -> Batched:
     return Batched(
         lambda row, _: with_spread(system.outcomes, system, row[0], row[1], 1e-9)[1],
-        block_size(system.size),
+        system.cost,
         "Checking",
     )
 

@@ -14,15 +14,15 @@ from gge.analysis.locate import locator_of
 from gge.analysis.messages import about_failures, about_rows
 from gge.analysis.requirements import identities_hold
 from gge.analysis.uniqueness import not_unique
-from gge.batching import Batched, block_size
 from gge.display import ShownAsFrame
 from gge.errors import InputError, listing, require_known, warn
+from gge.execution.batching import Batched
 from gge.model import Model, Named, calibrate_alike
 from gge.schema import broken_parameter_rules
 from gge.solver.precision import require_float64
 from gge.solver.status import Status, status_names
 from gge.system import Point, System, system_of
-from gge.table import Anchor, Array, Params, backend, is_traced, take_rows, without_derivatives
+from gge.table import Anchor, Array, Params, as_jax, backend, is_traced, take_rows, without_derivatives
 
 JUMPED = (
     "the calibrated equilibrium ends on the way to these parameters, at a fold or where it cannot be followed, so "
@@ -108,7 +108,7 @@ def solve_quietly(model: Model, params: Params, *, quick: bool = False) -> tuple
         xp = backend((before, status))
         lost = xp.any(xp.isnan(xp.asarray(before)), axis=0) & (status == Status.INVALID_PARAMETERS)
         status = xp.where(lost, Status.NOT_CALIBRATED, status)
-    outcomes = {name: jnp.asarray(outcomes[name]) for name in system.outcome_names}
+    outcomes = {name: as_jax(outcomes[name]) for name in system.outcome_names}
     singular = (status == Status.CONVERGED) & (found.sign == 0)
     return Equilibrium(outcomes, unknowns, status, found.steps, found.norm, params, model, jumped, singular), cautions
 
@@ -158,7 +158,7 @@ def _solution_checker(system: System) -> Batched:
         holds |= system.requirements(*row)
         return {text: ~jnp.all(ok) for text, ok in holds.items()}
 
-    return Batched(broken, block_size(system.size), "Checking")
+    return Batched(broken, system.cost, "Checking")
 
 
 def _broken_solution_rules(system: System, params: Params) -> dict[str, np.ndarray]:

@@ -12,9 +12,10 @@ import pandas as pd
 from gge.analysis.economies import Economies
 from gge.analysis.messages import about_failures, refuse_invalid
 from gge.analysis.solve import Equilibrium, point_of, solve, solve_quietly
-from gge.batching import Batched
 from gge.display import ShownAsFrame
 from gge.errors import InputError, require_known, warn
+from gge.execution.batching import Batched
+from gge.execution.cost import Cost
 from gge.model import Model, Named, related
 from gge.solver.implicit import contained
 from gge.solver.status import Status, status_names
@@ -53,7 +54,7 @@ def _handing_on(system: System) -> Batched:
     def states(args: tuple[Point, Point]) -> Point:
         return as_floats(system.model.next_states(x_values(args[0]), p_values(args[1])))
 
-    return Batched(lambda row, _: contained(row[0], states, row[1:]), 128, "Solving")
+    return Batched(lambda row, _: contained(row[0], states, row[1:]), Cost(), "Solving")
 
 
 def _next_states(equilibrium: Equilibrium) -> Point:

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from gge.batching import Batched, block_size
 from gge.errors import listing
+from gge.execution.batching import Batched
 from gge.solver.implicit import linearise
 from gge.solver.scaling import units_of
 from gge.solver.search import Search
@@ -26,7 +26,7 @@ def scaled_jacobians(system: System) -> Batched:
         value, jacobian = linearise(lambda u: system.residual(u, row[1]), row[0], system.bounds)
         return units_of(value, jacobian, system.space.size(row[0]), system.space.is_level).scaled(jacobian)
 
-    return Batched(one, block_size(system.size), "Checking")
+    return Batched(one, system.cost, "Checking")
 
 
 def weakest(jacobian: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:

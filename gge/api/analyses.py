@@ -16,11 +16,15 @@ from gge.analysis import (
     transition as transitions,
 )
 from gge.analysis.economies import Names, pick
+from gge.analysis.locate import locator_of
 from gge.api.fitting import Given, draws_and_seed, economies_from, note_bundled_errors
+from gge.execution.batching import among
+from gge.execution.devices import on_chosen_device
 from gge.model import Model, Named
 from gge.system import system_of
 
 
+@on_chosen_device
 def sensitivity(
     model: Model,
     data: Given = None,
@@ -29,6 +33,7 @@ def sensitivity(
     wrt: Names = None,
     recalibrate: bool = False,
     set: Named | None = None,
+    device: str | None = None,
     **calibration: Any,
 ) -> pd.DataFrame:
     """Derivatives and elasticities of outcomes to parameters, by default all of each.
@@ -38,6 +43,7 @@ def sensitivity(
     return differentiating.sensitivity(economies_from(model, data, set, calibration), of, wrt, recalibrate)
 
 
+@on_chosen_device
 def standard_errors(
     model: Model,
     data: Given = None,
@@ -48,24 +54,29 @@ def standard_errors(
     seed: int | None = None,
     level: float = 0.95,
     set: Named | None = None,
+    device: str | None = None,
     **calibration: Any,
 ) -> pd.DataFrame:
     """Standard errors and intervals of calibrated parameters and outcomes, from the data's `NAME_se` columns.
 
     `se` is "delta" or "bootstrap"; the latter recalibrates to `draws` redrawn tables (1,000 by default).
     """
-    economies = economies_from(model, data, set, calibration)
-    note_bundled_errors(economies)
-    return inference.standard_errors(economies, of, se, *draws_and_seed(se, draws, seed), level)
+    draws, seed = draws_and_seed(se, draws, seed)
+    with among(draws if se == "bootstrap" else 0):
+        economies = economies_from(model, data, set, calibration)
+        note_bundled_errors(economies)
+        return inference.standard_errors(economies, of, se, draws, seed, level)
 
 
-def ags_matrix(model: Model, data: Given = None, **calibration: Any) -> pd.DataFrame:
+@on_chosen_device
+def ags_matrix(model: Model, data: Given = None, *, device: str | None = None, **calibration: Any) -> pd.DataFrame:
     """Andrews, Gentzkow and Shapiro's sensitivity of each free parameter to each target."""
-    economies = economies_from(model, data, None, calibration)
+    economies = economies_from(model, data, None, calibration, solved=False)
     note_bundled_errors(economies)
     return inference.ags_matrix(economies)
 
 
+@on_chosen_device
 def decompose(
     model: Model,
     data: Given = None,
@@ -79,6 +90,7 @@ def decompose(
     draws: int | None = None,
     seed: int | None = None,
     set: Named | None = None,
+    device: str | None = None,
     **calibration: Any,
 ) -> pd.DataFrame:
     """Give every economy the `base`'s parameters but for some factors, and compare with the calibrated ones.
@@ -87,13 +99,16 @@ def decompose(
     `shapley`, each factor's order-independent share of the variance. `se` adds standard errors. `Technology`
     is frozen here, as in its paper, unless it was built with technology="chosen".
     """
-    economies = economies_from(decomposing.for_decomposing(model), data, set, calibration)
+    model = decomposing.for_decomposing(model)
+    locator_of(system_of(model)).ahead(1, moved=True)
+    economies = economies_from(model, data, set, calibration, solved=False)
     if se is not None:
         note_bundled_errors(economies)
     plan = decomposing.plan_for(economies, base, factors, experiments, shapley)
     return decomposing.decompose(economies, plan, of, shapley, se, *draws_and_seed(se, draws, seed))
 
 
+@on_chosen_device
 def target(
     model: Model,
     data: Given = None,
@@ -103,6 +118,7 @@ def target(
     level: Any,
     of: Names = None,
     set: Named | None = None,
+    device: str | None = None,
     **calibration: Any,
 ) -> pd.DataFrame:
     """The value of the parameter `instrument` that brings `outcome` to `level`, and the equilibrium there."""
@@ -111,6 +127,7 @@ def target(
     return targeting.target(economies_from(model, data, set, calibration), instrument, outcome, level, of)
 
 
+@on_chosen_device
 def transition(
     model: Model,
     data: Given = None,
@@ -118,6 +135,7 @@ def transition(
     set: Named | None = None,
     initial: Named | None = None,
     periods: int = 12,
+    device: str | None = None,
     **calibration: Any,
 ) -> transitions.Transition:
     """The path from the steady state after the surprise reform `set`, or from other `initial` states.

@@ -10,15 +10,17 @@ from gge.analysis.calibration.fit import Fit, fit_model
 from gge.analysis.calibration.request import chosen_setup
 from gge.analysis.calibration.unheeded import without_effect
 from gge.analysis.economies import Economies, checked
+from gge.analysis.locate import locator_of
 from gge.analysis.solve import Equilibrium
 from gge.declarations import Setup
 from gge.errors import InputError, listing, warn
+from gge.execution.devices import on_chosen_device
 from gge.io import read_data
 from gge.io.sources import Source
 from gge.model import Model, Named, calibrate_alike, fitted_variant
 from gge.schema import SE_SUFFIX, needed_parameters
 from gge.system import system_of
-from gge.table import Params, Table
+from gge.table import Params, Table, is_traced
 
 #: Data to calibrate to (None for the bundled table), or the result of having done so.
 Given: TypeAlias = Source | Table | Fit | Params | None
@@ -41,6 +43,7 @@ def _splits_a_pool(setup: Setup, only: Labels) -> bool:
     return bool(setup.pool) and len(_labels(only)) == 1 and len(setup.free) - len(held) > len(setup.targets)
 
 
+@on_chosen_device
 def calibrate(
     model: Model,
     data: Source | Table | None = None,
@@ -60,6 +63,7 @@ def calibrate(
     seed: int | None = None,
     max_steps: int | None = None,
     tol: float | None = None,
+    device: str | None = None,
 ) -> Fit:
     """Fit the model to every row of `data` (a path or a DataFrame; by default the bundled table) at once.
 
@@ -92,7 +96,8 @@ def calibrate(
     return fit
 
 
-def solve(model: Model, params: Params | Fit | Named | None = None) -> Equilibrium:
+@on_chosen_device
+def solve(model: Model, params: Params | Fit | Named | None = None, *, device: str | None = None) -> Equilibrium:
     """The equilibrium for every row of `params`, differentiable in them.
 
     `params` comes from `calibrate` or `read_params`, or is {name: one value, or one a row}. By default the
@@ -109,9 +114,13 @@ def solve(model: Model, params: Params | Fit | Named | None = None) -> Equilibri
     return solving.solve(model, params.params if isinstance(params, Fit) else params)
 
 
-def economies_from(model: Model, given: Given, changes: Named | None, calibration: dict[str, Any]) -> Economies:
-    """Calibrate if that is still to do."""
-    system_of(model)
+def economies_from(
+    model: Model, given: Given, changes: Named | None, calibration: dict[str, Any], *, solved: bool = True
+) -> Economies:
+    """Calibrate if that is still to do. If the economies are to be `solved` next, compile for that meanwhile."""
+    system = system_of(model)
+    if solved and (given is None or type(given) is Table) and not is_traced((given, changes, calibration)):
+        locator_of(system).ahead(len(only_rows(given, calibration.get("only"))) if given else 1, moved=bool(changes))
     if not isinstance(given, Fit | Params):
         asked = {name: calibration.get(name) for name in ("setup", "free", "targets", "fix", "pool")}
         if _splits_a_pool(chosen_setup(model, **asked), calibration.get("only")):

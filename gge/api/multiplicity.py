@@ -11,6 +11,7 @@ from gge.analysis import bifurcation, equilibria as searching
 from gge.analysis.economies import Names, pick
 from gge.api.fitting import Given, economies_from
 from gge.errors import InputError, require_known
+from gge.execution.devices import on_chosen_device
 from gge.io import write
 from gge.io.writers import require_writable
 from gge.model import Model, Named
@@ -35,6 +36,7 @@ def _one_range(system: System, vary: Mapping[str, Any], changes: Named) -> tuple
     return name, ends
 
 
+@on_chosen_device
 def equilibria(
     model: Model,
     data: Given = None,
@@ -45,6 +47,7 @@ def equilibria(
     of: Names = None,
     set: Named | None = None,
     out: str | os.PathLike[str] | None = None,
+    device: str | None = None,
     **calibration: Any,
 ) -> pd.DataFrame:
     """The distinct equilibria that a search finds in each economy, and which of them `solve` follows.

@@ -7,13 +7,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gge.analysis.calibration.request import names_of
+from gge.analysis.decompose import for_decomposing
+from gge.analysis.locate import locator_of
 from gge.api.fitting import Given, economies_from
 from gge.errors import InputError, collected, require_known, warn
+from gge.execution.devices import on_chosen_device
 from gge.io.sources import Source
 from gge.loading import BUILT_IN
 from gge.model import Model, Named, summary_of
 from gge.report.exhibits import FIGURE_KINDS, Exhibit
 from gge.report.overview import overview
+from gge.system import system_of
 from gge.table import Table
 
 if TYPE_CHECKING:
@@ -37,8 +41,15 @@ def _published(model: Model, title: str, out: Folder, exhibits: Callable[[], Ite
     return write_page(folder, f"{model.name}: {title}", about, said, found)
 
 
+@on_chosen_device
 def write_report(
-    model: Model, data: Given = None, *, out: Folder, set: Named | None = None, **calibration: Any
+    model: Model,
+    data: Given = None,
+    *,
+    out: Folder,
+    set: Named | None = None,
+    device: str | None = None,
+    **calibration: Any,
 ) -> Path:
     """Write out/index.html on these economies, with PDF figures and LaTeX tables. `set` is the counterfactual."""
 
@@ -51,6 +62,7 @@ def write_report(
     return _published(model, "report", out, exhibits)
 
 
+@on_chosen_device
 def replicate(
     model: Model,
     data: Source | Table | None = None,
@@ -58,6 +70,7 @@ def replicate(
     quick: bool = False,
     setups: Sequence[str] | None = None,
     out: Folder | None = None,
+    device: str | None = None,
 ) -> dict[str, Exhibit]:
     """A built-in model's tables, computed beside published, by name. With `out`, also the report and figures.
 
@@ -76,7 +89,9 @@ def replicate(
     found: dict[str, Exhibit] = {}
 
     def exhibits() -> Iterable[Exhibit]:
-        economies = economies_from(model, data, None, {})
+        if model.decompose_options:  # the paper's main tables are its decomposition
+            locator_of(system_of(for_decomposing(model))).ahead(1, moved=True)
+        economies = economies_from(model, data, None, {}, solved=False)
         warn(*filter(None, [economies.require_fit("Replication").data.note]))
         found.update({e.name: e for e in paper.exhibits(economies.fit, quick, names_of(setups or ()))})
         return [*found.values(), *(e for e in overview(economies) if e.name not in found)] if out is not None else ()

@@ -1,5 +1,6 @@
 """`sweep` and `sobol_indices`."""
 
+import dataclasses
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,6 +18,7 @@ from gge.analysis.sensitivity import input_names, result_names
 from gge.analysis.solve import idle_changes
 from gge.api.fitting import Given, economies_from, only_rows
 from gge.errors import InputError, listing, require_known, warn
+from gge.execution.devices import local_devices, running_on
 from gge.io import read_data
 from gge.io.reader import read_table
 from gge.io.sources import Source
@@ -25,7 +27,6 @@ from gge.schema import SE_SUFFIX, Field, data_fields
 from gge.sweeps import run, sobol_indices as indices
 from gge.sweeps.cluster import connected
 from gge.sweeps.design import Design, Points, grid_design, sobol_design
-from gge.sweeps.devices import local_devices, offer_all_cores
 from gge.sweeps.job import Job
 from gge.system import forget_system, system_of
 from gge.table import Table
@@ -86,16 +87,18 @@ def _job(
     results = len(names_of(() if of is None else of) or system.outcome_names) * (1 + derivatives * len(design.names))
     run.refuse_oversized(design.draws * copies * count, 1 + len(design.names) + results, on_disk)
 
-    economies = economies_from(model, data, changes, calibration)
+    economies = economies_from(model, data, changes, calibration, solved=False)
     warn(*about_rows(economies.labels, idle_changes(system, economies.params)))
     if recalibrate:
         unused = unused_inputs(economies.require_fit("Recalibrating"))
         if idle := [name for name in input_names(economies, design.names) if name in unused]:
             raise InputError(f"{listing(idle)} has no effect in this calibration. Vary something else, or target it.")
     of = result_names(economies, of) if recalibrate else pick(of, system.result_names, "outcome", system.outcome_names)
-    rows = chunk_size or run.default_chunk_rows(model, 1 + len(design.names) + results, recalibrate or derivatives)
-    chunk_draws = min(max(rows // count, 1), design.draws * copies)
-    return Job(economies, design, tuple(of), recalibrate, derivatives, device, chunk_draws)
+    job = Job(economies, design, tuple(of), recalibrate, derivatives, device, 1)
+    rows = chunk_size or run.default_chunk_rows(
+        model, 1 + len(design.names) + results, design.draws * copies * count, job.square is None
+    )
+    return dataclasses.replace(job, chunk_draws=min(max(rows // count, 1), design.draws * copies))
 
 
 def sweep(
@@ -139,10 +142,11 @@ def sweep(
         if grid
         else _own_points(model, points, recalibrate)
     )
-    offer_all_cores()
     if scheduler is None and client is None:
         local_devices(device)
-    with showing.shown(progress):
+    # With a cluster this process only calibrates and prepares, and leaves the GPUs' memory to the workers.
+    is_alone = workers is None and scheduler is None and client is None
+    with showing.shown(progress), running_on(device if is_alone else "cpu"):
         job = _job(
             model,
             data,
@@ -170,6 +174,7 @@ def sobol_indices(
     of: Names = None,
     set: Named | None = None,
     recalibrate: bool = False,
+    device: str | None = None,
     **calibration: Any,
 ) -> pd.DataFrame:
     """First-order and total Sobol indices over the ranges `vary`, with 95% bootstrap intervals.
@@ -178,7 +183,7 @@ def sobol_indices(
     """
     if not vary:
         raise InputError("Give at least one range, as in --vary v=0.6:1.4.")
-    offer_all_cores()
     box, of = sobol_design(vary, draws, seed), system_of(model).headline if of is None else of
-    job = _job(model, data, box, of, set, calibration, recalibrate=recalibrate, copies=len(vary) + 2)
-    return indices.sobol_indices(job, box)
+    with running_on(device):
+        job = _job(model, data, box, of, set, calibration, recalibrate=recalibrate, copies=len(vary) + 2)
+        return indices.sobol_indices(job, box)

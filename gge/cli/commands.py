@@ -20,6 +20,7 @@ from gge.cli.shared import (
     MODEL,
     OUTPUT,
     Call,
+    Device,
     Format,
     Repeated,
     command,
@@ -74,7 +75,7 @@ def models(
         printing.print_exhibits(catalogue.one_model(chosen), call.flags["format"])
 
 
-@command(app, *DATA, *FILE)
+@command(app, *DATA, *FILE, without=("device",))
 def data(call: Call, format: Annotated[Format, Option(help="Of standard output.")] = Format.csv) -> None:
     """Print the bundled table as a template, or DATA as gge reads it."""
     from gge.api.fitting import only_rows
@@ -201,7 +202,7 @@ def transition(
     call.emit(call.analyse(gge.transition, initial=parsing.values(initial, "--initial"), periods=periods))
 
 
-@command(app, *ECONOMIES, *FORMAT)
+@command(app, *ECONOMIES, *FORMAT, without=("device",))
 def sweep(
     call: Call,
     vary: Vary = None,
@@ -216,15 +217,12 @@ def sweep(
     derivatives: Annotated[
         bool, Option("--derivatives", help="Add those of each outcome to each varied name.")
     ] = False,
-    device: Annotated[str | None, Option(metavar="cpu|gpu", help="Default: a GPU if there is one.")] = None,
+    device: Device = None,
     chunk_size: Annotated[int | None, Option(metavar="ROWS", help="Rows in a file.")] = None,
     workers: Annotated[int | None, Option(metavar="N", help="Start a local Dask cluster.")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Use a running Dask cluster.")] = None,
 ) -> None:
     """Solve at many points: Sobol draws, a grid, or your own table."""
-    from gge.sweeps.devices import offer_all_cores
-
-    offer_all_cores()
     ranges, grid = parsing.design(vary)
     what = {"vary": ranges, "grid": grid, "points": points, "draws": draws, "seed": seed, "of": parsing.names(of)}
     where = {"out": folder, "device": device, "chunk_size": chunk_size, "workers": workers, "scheduler": scheduler}

@@ -45,6 +45,7 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):  # a file gets UTF-8 whatever the locale; a terminal, what it can show
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # others may want the GPU too
     # Importing JAX and tracing make millions of objects that live on; collecting so often takes a fifth of a run.
     gc.set_threshold(200_000, 50, 100)
     code = run(sys.argv[1:])

@@ -3,6 +3,7 @@
 A command takes a `Call` as its first parameter. `command` puts in its place the groups of flags that it names.
 """
 
+import contextlib
 import enum
 import functools
 import inspect
@@ -17,13 +18,15 @@ from typer import Argument, Option
 
 from gge import progress
 from gge.cli import parsing
-from gge.cli.cache import enable_cache
 from gge.errors import InputError, warn
 
 if TYPE_CHECKING:
     from gge.model import Model
 
 Repeated = list[str] | None
+Device = Annotated[
+    str | None, Option(metavar="cpu|gpu", help="Default: the CPU for a small job, else a GPU if there is one.")
+]
 
 
 class Format(enum.StrEnum):
@@ -40,6 +43,7 @@ def _model(
     model: Annotated[str, Argument(help="technology, sectors, schooling, marriage, fertility, or file.py:Class.")],
     option: Annotated[Repeated, Option(metavar="NAME=VALUE", help="A structural option of the model.")] = None,
     cache: Annotated[bool, Option(help="Keep compiled code between runs.")] = True,
+    device: Device = None,
 ) -> None: ...
 
 
@@ -140,6 +144,16 @@ class Call:
         changes = {"set": self.changes} if "set" in self.flags else {}
         return function(self.model, self.given(), **arguments, **changes, **self.calibration)
 
+    def machine(self) -> contextlib.AbstractContextManager[None]:
+        """The cache and the device, for a command that computes."""
+        if "cache" not in self.flags:
+            return contextlib.nullcontext()
+        from gge.execution.cache import disable_cache, enable_cache
+        from gge.execution.devices import running_on
+
+        enable_cache() if self.flags["cache"] else disable_cache()
+        return running_on(self.flags.get("device"))
+
     def refuse_to_overwrite(self, out: Path | None) -> None:
         if out and any(Path(self.flags.get(k) or "").resolve() == out.resolve() for k in ("data", "params")):
             raise InputError(f"{out} is the input of this command. Write to another file.")
@@ -164,8 +178,6 @@ def command(app: typer.Typer, *groups: Callable[..., None], without: tuple[str, 
         @functools.wraps(function)
         def run(**flags: Any) -> None:
             call = Call({p.name: flags.pop(p.name) for p in shared})
-            if call.flags.get("cache"):
-                enable_cache()
             if call.flags.get("out") is not None:
                 from gge.io.writers import require_writable
 
@@ -174,7 +186,7 @@ def command(app: typer.Typer, *groups: Callable[..., None], without: tuple[str, 
                 if call.flags.get("format", Format.table) != Format.table:
                     warn("--format: no effect with --out, whose extension names the format.")
             try:
-                with progress.shown():
+                with progress.shown(), call.machine():
                     function(call, **flags)
             except KeyboardInterrupt as stop:
                 print(str(stop) or "Interrupted.", file=sys.stderr)

@@ -22,11 +22,17 @@ def linearised(f: Callable[[jax.Array], jax.Array], x: jax.Array, bounds: Bounds
     """f(x), and its Jacobian from just inside any bound of zero: there x^0.6 would put NaN into every column."""
     if bounds is None:
         return value_and_jacobian(f, x)
-    inside = jnp.finfo(x.dtype).tiny ** 0.5 * (1.0 * (x <= bounds.lower) - 1.0 * (x >= bounds.upper))
-    return f(x), jax.jacfwd(f)(x + inside.astype(x.dtype))
+    return f(x), jax.jacfwd(f)(just_inside(x, bounds))
 
 
-def binding(x: jax.Array, f: jax.Array, bounds: Bounds, scale: Any = 1.0) -> tuple[jax.Array, jax.Array]:
+def just_inside(x: jax.Array, bounds: Bounds | None) -> jax.Array:
+    if bounds is None:
+        return x
+    inward = 1.0 * (x <= bounds.lower) - 1.0 * (x >= bounds.upper)
+    return x + (jnp.finfo(x.dtype).tiny ** 0.5 * inward).astype(x.dtype)
+
+
+def binding(x: jax.Array, f: jax.Array, bounds: Any, scale: Any = 1.0) -> tuple[jax.Array, jax.Array]:
     """Which unknowns are nearer to a bound than their condition is to zero, and that bound."""
     low, high = f > scale * (x - bounds.lower), f < scale * (x - bounds.upper)
     return low | high, jnp.where(low, bounds.lower, jnp.where(high, bounds.upper, 0.0))

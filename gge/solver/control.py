@@ -9,6 +9,11 @@ import jax.numpy as jnp
 T = TypeVar("T")
 
 
+def once(value: T) -> T:
+    """`value`, computed once and stored. XLA would repeat a long chain of cheap tests inside all that uses it."""
+    return jax.lax.optimization_barrier(value)
+
+
 def choose(condition: Any, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
 
 from gge.solver.control import only_if
 from gge.solver.scaling import irregular
@@ -37,18 +36,18 @@ def one_at_a_time(f: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *args: single(*jax.lax.stop_gradient(args))
 
 
-invert = one_at_a_time(jnp.linalg.inv)
 pivoted_solve = one_at_a_time(jnp.linalg.solve)
 svd = one_at_a_time(functools.partial(jnp.linalg.svd, full_matrices=False))
 eigh = one_at_a_time(jnp.linalg.eigh)
-_lu_factor = one_at_a_time(lu_factor)
-_lu_solve = one_at_a_time(lambda lu, pivots, b: lu_solve((lu, pivots), b))
+# JAX imports its `scipy` when that is first named, which takes a tenth of a second.
+_lu_factor = one_at_a_time(lambda matrix: jax.scipy.linalg.lu_factor(matrix))
+_lu_solve = one_at_a_time(lambda lu, pivots, b: jax.scipy.linalg.lu_solve((lu, pivots), b))
 
 
 def scaled_inverse(matrix: jax.Array, size: Any) -> jax.Array:
     """Pivots are chosen by magnitude, so each row is first measured in the `size` of the unknowns."""
     rows = jnp.sum(jnp.abs(matrix) * size, axis=1)
-    return invert(matrix / rows[:, None]) / rows
+    return _pivoted_inverse(matrix / rows[:, None])[0] / rows
 
 
 def differentiable_solve(matrix: jax.Array, b: jax.Array, size: jax.Array) -> jax.Array:
@@ -83,16 +82,44 @@ def _eliminate(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.lax.fori_loop(0, len(matrices), step, (matrices, jnp.ones_like(matrices[0, 0])))
 
 
-@jax.custom_batching.custom_vmap
-def _quick_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    inverse, sign = _eliminate(matrix[..., None])
-    return inverse[..., 0], sign[0]
+def _eliminate_with_pivots(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The same with each lane's own row exchanges, at three times the cost."""
+    index = jnp.arange(len(matrices))
+
+    def step(k: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        m, sign = state
+        best = jnp.argmax(jnp.where(index[:, None] >= k, jnp.abs(m[:, k]), -1.0), axis=0)
+        is_best = (index[:, None] == best)[:, None]
+        row, m = jnp.sum(jnp.where(is_best, m, 0.0), axis=0), jnp.where(is_best, m[k], m)
+        eliminated = jnp.where((index == k)[:, None, None], row / row[k], m - m[:, k][:, None] * (row / row[k]))
+        return eliminated, jnp.where(best == k, sign, -sign) * jnp.sign(row[k])
+
+    identity = jnp.broadcast_to(jnp.eye(len(index), dtype=matrices.dtype)[..., None], matrices.shape)
+    start = (jnp.concatenate([matrices, identity], axis=1), jnp.ones_like(matrices[0, 0]))
+    both, sign = jax.lax.fori_loop(0, len(index), step, start)
+    return both[:, len(index) :], sign
 
 
-@_quick_inverse.def_vmap
-def _(size: int, batched: list[bool], matrices: jax.Array) -> tuple[Any, tuple[bool, bool]]:
-    inverses, signs = _eliminate(jnp.moveaxis(matrices, 0, -1))
-    return (jnp.moveaxis(inverses, -1, 0), signs), (True, True)
+def inverses_across(matrices: jax.Array, pivot: bool) -> tuple[jax.Array, jax.Array]:
+    """Of small matrices with the batch on the last axis; and the signs of their determinants."""
+    return (_eliminate_with_pivots if pivot else _eliminate)(matrices)
+
+
+def _with_the_batch_last(eliminate: Callable[[jax.Array], Any]) -> Callable[[jax.Array], Any]:
+    @jax.custom_batching.custom_vmap
+    def single(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+        inverse, sign = eliminate(matrix[..., None])
+        return inverse[..., 0], sign[0]
+
+    @single.def_vmap
+    def _(size: int, batched: list[bool], matrices: jax.Array) -> tuple[Any, tuple[bool, bool]]:
+        inverses, signs = eliminate(jnp.moveaxis(matrices, 0, -1))
+        return (jnp.moveaxis(inverses, -1, 0), signs), (True, True)
+
+    return lambda matrix: single(jax.lax.stop_gradient(matrix))
+
+
+_quick_inverse, _careful_inverse = map(_with_the_batch_last, (_eliminate, _eliminate_with_pivots))
 
 
 def _sign_of(lu: jax.Array, pivots: jax.Array) -> jax.Array:
@@ -100,9 +127,14 @@ def _sign_of(lu: jax.Array, pivots: jax.Array) -> jax.Array:
 
 
 @one_at_a_time
+def _lapack_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    factors = jax.scipy.linalg.lu_factor(matrix)
+    return jax.scipy.linalg.lu_solve(factors, jnp.eye(len(matrix), dtype=matrix.dtype)), _sign_of(*factors)
+
+
 def _pivoted_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    factors = lu_factor(matrix)
-    return lu_solve(factors, jnp.eye(len(matrix), dtype=matrix.dtype)), _sign_of(*factors)
+    """Without a call to LAPACK, XLA can make one function of a small model's whole loop."""
+    return (_lapack_inverse if len(matrix) > _SMALL else _careful_inverse)(matrix)
 
 
 def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
@@ -115,7 +147,7 @@ def factorise(matrix: jax.Array) -> Factors:
         factors = _lu_factor(matrix)
         return Factors(functools.partial(_lu_solve, *factors), _sign_of(*factors))
     inverse, sign = _quick_inverse(matrix)
-    if len(matrix) > 1:  # without pivoting the inverse can be wrong, so test it, and let LAPACK redo those that are
+    if len(matrix) > 1:  # without pivoting the inverse can be wrong, so test it, and redo those that are
         b = jnp.asarray(irregular(len(matrix)), matrix.dtype)
         accurate = jnp.sum((_times(matrix, _times(inverse, b)) - b) ** 2) <= 1e-14
         needed = ~accurate & jnp.isfinite(jnp.sum(matrix))

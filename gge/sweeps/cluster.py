@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 import logging
+import os
 import pickle
 import sys
 import types
@@ -21,6 +22,8 @@ from gge.sweeps.store import encode
 
 _CONNECT_SECONDS = 10
 _MOST_WORKERS = 1024
+#: Unless this is false, each process that touches a GPU takes three quarters of its memory.
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
 
 def _distributed() -> Any:
@@ -32,6 +35,21 @@ def _distributed() -> Any:
 
 
 @contextlib.contextmanager
+def _environment_kept() -> Iterator[None]:
+    """Dask passes its limits on threads to workers by setting them in this process."""
+    import dask
+
+    before = {name: os.environ.get(name) for name in dask.config.get("distributed.nanny.pre-spawn-environ", {})}
+    before |= {name: os.environ.get(name) for name in ("PYTHONHASHSEED", _PREALLOCATE)}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
+
+
+@contextlib.contextmanager
 def _local_client(workers: int) -> Iterator[Any]:
     if not 1 <= workers <= _MOST_WORKERS:
         raise InputError(f"The number of workers is {workers}. It must be in [1, {_MOST_WORKERS}].")
@@ -39,6 +57,7 @@ def _local_client(workers: int) -> Iterator[Any]:
     import dask
 
     with (
+        _environment_kept(),
         # A forked child would inherit JAX's threads in an unusable state.
         dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}),
         distributed.LocalCluster(
@@ -50,6 +69,7 @@ def _local_client(workers: int) -> Iterator[Any]:
             # Even without a dashboard the scheduler serves health checks, by default on every interface.
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
             memory_limit=None,
+            env={_PREALLOCATE: os.environ.get(_PREALLOCATE, "false")},
             silence_logs=logging.CRITICAL,
         ) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
@@ -102,12 +122,10 @@ def _encoded_chunk(packed: bytes, chunk: int) -> tuple[int, bytes, Tally]:
     return chunk, sink.getvalue().to_pybytes(), tally
 
 
-def chunks_from_workers(client: Any, job: Job, chunks: Sequence[int]) -> Iterator[tuple[int, bytes, Tally]]:
-    """Each chunk once, as it is done. Few are in flight, so memory stays flat; Dask redoes a lost worker's."""
-    distributed, waiting = _distributed(), iter(chunks)
+def _results(client: Any, job: Job, chunks: Sequence[int]) -> Iterator[tuple[int, bytes, Tally]]:
     # A task and not scattered data, so that it outlives the worker that holds it.
-    packed = client.submit(bytes, _packed(job), pure=False)
-    running = distributed.as_completed(loop=client.loop)
+    packed, waiting = client.submit(bytes, _packed(job), pure=False), iter(chunks)
+    running = _distributed().as_completed(loop=client.loop)
 
     def fill() -> None:
         room = 2 * max(sum(client.nthreads().values()), 1) - running.count()
@@ -116,11 +134,31 @@ def chunks_from_workers(client: Any, job: Job, chunks: Sequence[int]) -> Iterato
 
     fill()
     for future in running:
-        try:
-            yield future.result()
-        except (distributed.KilledWorker, ImportError, CancelledError) as error:
-            raise InputError(
-                f"The cluster could not compute a chunk ({error}). Check that the workers have the same gge and "
-                f"enough memory, then run the same command again: finished chunks are kept."
-            ) from None
+        yield future.result()
         fill()
+
+
+def chunks_from_workers(client: Any, job: Job, chunks: Sequence[int]) -> Iterator[tuple[int, bytes, Tally]]:
+    """Each chunk once, as it is done. Few are in flight, so memory stays flat; Dask redoes a lost worker's."""
+    distributed, again = _distributed(), "then run the same command again: finished chunks are kept."
+    try:
+        yield from _results(client, job, chunks)
+    except Exception as error:
+        if isinstance(error, distributed.comm.CommClosedError | ConnectionError) or not _answers(client):
+            raise InputError(f"The connection to the Dask scheduler was lost. Start it again, {again}") from None
+        if not isinstance(error, distributed.KilledWorker | ImportError | CancelledError | OSError):
+            raise
+        raise InputError(
+            f"The cluster could not compute a chunk ({error}). Check that the workers have the same gge and "
+            f"enough memory, {again}"
+        ) from None
+
+
+def _answers(client: Any) -> bool:
+    if client.status != "running":
+        return False
+    try:
+        client.sync(client.scheduler.identity, callback_timeout=_CONNECT_SECONDS)
+    except (OSError, RuntimeError):
+        return False
+    return True

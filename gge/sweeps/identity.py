@@ -14,12 +14,12 @@ import pyarrow as pa
 from gge import __version__
 from gge.analysis.calibration.fit import input_values, traced_weights
 from gge.errors import InputError, listing, warn
+from gge.execution.machine import processor
 from gge.fingerprint import digest
 from gge.loading import files_defining
-from gge.machine import processor
 from gge.model import Model, fitted_variant
 from gge.sweeps.job import Job
-from gge.system import system_of
+from gge.system import is_built_in, system_of
 
 _SAMPLED_DRAWS = 64
 _CHANGED = (
@@ -120,7 +120,7 @@ def require_same(job: Job, now: dict[str, Any], manifest: dict[str, Any], folder
         )
     if len({*fingerprints}) > 1:  # there is none, or it may differ only because JAX or a constant's last bit does
         differing, compared = _differing_rows(job, stored())
-        if differing and (not is_first_format or (2 * differing > compared and _is_users(job.economies.model))):
+        if differing and (not is_first_format or (2 * differing > compared and not is_built_in(job.economies.model))):
             raise InputError(_CHANGED.format(folder=folder))
         if differing:
             warn(
@@ -129,7 +129,3 @@ def require_same(job: Job, now: dict[str, Any], manifest: dict[str, Any], folder
             )
     if manifest.get("versions") != now["versions"]:
         warn(f"{folder} was begun with other library versions; its manifest records those.")
-
-
-def _is_users(model: Model) -> bool:
-    return not type(model).__module__.startswith("gge.models.")

@@ -1,29 +1,28 @@
 """One sweep as a value that can travel to a worker, and the computation of one chunk of it."""
 
-import threading
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pyarrow as pa
 
 from gge.analysis.calibration.fit import refit
+from gge.analysis.calibration.swap import swapped
 from gge.analysis.economies import Economies
 from gge.analysis.inference import repeated
 from gge.analysis.sensitivity import outcome_slopes, recalibrated_response, result_values
-from gge.analysis.solve import point_of, solve_quietly
-from gge.batching import block_size
+from gge.analysis.solve import solve_quietly
+from gge.execution.batching import among
+from gge.execution.devices import running_on
 from gge.solver.status import STATUS_NAMES
 from gge.sweeps.design import Design
-from gge.sweeps.devices import local_devices
-from gge.sweeps.kernel import Economy, Shape, compiled_kernel
+from gge.sweeps.launcher import Launcher
 from gge.sweeps.predictor import Predictor
-from gge.system import ON_REQUEST, system_of
+from gge.system import ON_REQUEST, System, system_of
 from gge.table import Params, put_rows, take_rows
 
-_compiling = threading.Lock()
+_ROWS_A_PART = 8192
 
 
 class Solved(NamedTuple):
@@ -69,11 +68,22 @@ class Job:
         slopes = [f"d_{of}_d_{wrt}" for of in self.of for wrt in self.design.names] if self.derivatives else []
         return [*self.of, *slopes]
 
+    @property
+    def square(self) -> tuple[System, Params] | None:
+        """The one square system whose roots are this sweep's rows, if there is one, and its parameters."""
+        economies, system = self.economies, system_of(self.economies.model)
+        if not self.recalibrate:
+            return system, economies.params
+        fit = economies.require_fit("Recalibrating")
+        swap = swapped(fit) if system is fit._problem.system and not economies.changes else None
+        return swap and (system_of(swap[0]), swap[1])
+
     def table(self, chunk: int) -> tuple[pa.Table, Tally]:
         draws, labels = self.draws_in(chunk), self.economies.labels
         numbers = np.arange(draws.start, draws.stop)
         points = self.design.points(numbers)
-        solved = self.solve(points)
+        with running_on(self.device, turn=chunk), among(self.chunk_draws * len(labels)):
+            solved = self.solve(points)
 
         def by_row(by_draw: np.ndarray) -> np.ndarray:
             return np.repeat(by_draw, len(labels)) if len(labels) > 1 else by_draw
@@ -93,18 +103,27 @@ class Job:
 
     def solve(self, points: np.ndarray) -> Solved:
         """Every economy at each of the points, given as [name, point]."""
-        count = len(self.economies.labels)
-        if self.recalibrate:
-            return self._recalibrated(points)
-        if self.predictor is None:
-            return self._carefully(points, np.arange(points.shape[1] * count))
-        solved = self._predicted(self.predictor, points)
-        if len(hard := np.flatnonzero(solved.status)):
-            again = self._carefully(points, hard)
-            columns = [np.require(column, requirements="W") for column in (solved.status, *solved.columns)]
-            put_rows(columns, hard, [again.status, *again.columns])
-            return Solved(columns[0], columns[1:], solved.cautions + again.cautions)
-        return solved
+        if self.predictor is None or (square := self.square) is None:
+            return self._slowly(points, np.arange(points.shape[1] * len(self.economies.labels)))
+        launcher = Launcher(*square, self.design, self.of, self.derivatives, self.predictor, self.chunk_draws)
+        status, columns, cautions, _ = launcher.solve(points)
+        counted = _counted({text: on & (status == 0) for text, on in cautions.items()})
+        if len(hard := np.flatnonzero(status)):
+            again = self._slowly(points, hard)
+            put_rows([status, *columns], hard, [again.status, *again.columns])
+            counted += again.cautions
+        return Solved(status, columns, counted)
+
+    def _slowly(self, points: np.ndarray, rows: np.ndarray) -> Solved:
+        """A fit or a full set of derivatives takes kilobytes a row, so a large chunk of those is done in parts."""
+        if not (self.recalibrate or self.derivatives):
+            return self._carefully(points, rows)
+        solve = self._recalibrated if self.recalibrate else self._carefully
+        size = max(_ROWS_A_PART, self.chunk_draws * len(self.economies.labels) // 16)
+        status, columns, cautions = zip(
+            *(solve(points, rows[i : i + size]) for i in range(0, len(rows), size)), strict=True
+        )
+        return Solved(np.concatenate(status), list(np.concatenate(columns, axis=1)), sum(cautions, Counter()))
 
     def _carefully(self, points: np.ndarray, rows: np.ndarray) -> Solved:
         """These rows exactly as `gge.solve` would."""
@@ -118,8 +137,11 @@ class Job:
             columns += list(slopes.reshape(len(rows), -1).T)
         return Solved(np.asarray(equilibrium.status), columns, _counted(cautions))
 
-    def _recalibrated(self, points: np.ndarray) -> Solved:
+    def _recalibrated(self, points: np.ndarray, rows: np.ndarray) -> Solved:
+        """These rows by the calibrator, which fits whole tables."""
         names, count = self.design.names, len(self.economies.labels)
+        draws, place = np.unique(rows // count, return_inverse=True)
+        points, rows = points[:, draws], place * count + rows % count
         changes = dict(zip(names, np.repeat(points, count, axis=1), strict=True))
         fit = refit(self.economies.require_fit("Recalibrating"), points.shape[1], changes)
         economies = repeated(self.economies, fit)
@@ -129,33 +151,8 @@ class Job:
         if self.derivatives:
             slopes = recalibrated_response(economies, equilibrium, self.of, names).slopes.sum(axis=3)
             columns += list(slopes.reshape(len(status), -1).T)
-        return Solved(status, [np.where(status == 0, column, np.nan) for column in columns], _counted(cautions))
-
-    def _predicted(self, predictor: Predictor, points: np.ndarray) -> Solved:
-        system, devices = system_of(self.economies.model), local_devices(self.device)
-        shape = Shape(system, self.design.names, self.of, predictor.degree, predictor.chord_steps, devices)
-        # Always a whole chunk's shape, so that the last chunk compiles nothing new.
-        share = -(-self.chunk_draws // len(devices))
-        # Chord steps hold no Jacobians, so twice the lanes fit the cache.
-        lanes = min(block_size(system.size, devices[0].platform) * (1 if predictor.chord_steps is None else 2), share)
-        size = (len(devices) * -(-share // lanes), len(points), lanes)
-        padded = np.pad(points, [(0, 0), (0, size[0] * lanes - points.shape[1])], mode="edge")
-        blocks = np.ascontiguousarray(padded.reshape(len(points), -1, lanes).swapaxes(0, 1))
-
-        p, results = point_of(system, self.economies.params), []
-        for row in range(len(self.economies.labels)):
-            own = {name: np.asarray(column)[row] for name, column in p.items()}
-            economy = Economy(own, take_rows(predictor.fitted, row), self.design.box)
-            with _compiling:
-                kernel = compiled_kernel(shape, economy, size)
-            results.append(kernel(economy, blocks))
-
-        def interleaved(*by_economy: Any) -> np.ndarray:
-            flat = [np.asarray(a).reshape(-1)[: points.shape[1]] for a in by_economy]
-            return np.stack(flat, axis=1).reshape(-1) if len(flat) > 1 else flat[0]
-
-        status, columns, cautions = jax.tree.map(interleaved, *results)
-        return Solved(status, columns, _counted({text: on & (status == 0) for text, on in cautions.items()}))
+        columns = [np.where(status == 0, column, np.nan)[rows] for column in columns]
+        return Solved(status[rows], columns, _counted(take_rows(cautions, rows)))
 
 
 def _counted(cautions: dict[str, Any]) -> Counter[str]:

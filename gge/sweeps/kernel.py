@@ -4,6 +4,8 @@ A point that it does not vouch for is solved again, as `gge.solve` would.
 """
 
 import functools
+import threading
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,15 +14,16 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gge.analysis.requirements import judged, parameters_valid
-from gge.batching import compile_for
-from gge.solver.bounds import Bounds, project, resting
-from gge.solver.search import TOLERANCE, Search, newton_search
-from gge.solver.status import Status, first_that_applies
-from gge.sweeps.predictor import Fitted, centred, terms
+from gge.execution.compiling import compiled, placed
+from gge.solver.control import once
+from gge.solver.search import TOLERANCE, newton_search, unstarted
+from gge.solver.status import Status
+from gge.sweeps import lanes
+from gge.sweeps.predictor import Fitted, Method, centred, terms
 from gge.system import Point, System
 
 #: From a start that is as near as it should be, Newton needs no more.
-_NEWTON_STEPS = 6
+_MOST_JACOBIANS = 6
 
 
 class Shape(NamedTuple):
@@ -29,8 +32,10 @@ class Shape(NamedTuple):
     system: System
     names: tuple[str, ...]
     of: tuple[str, ...]
+    derivatives: bool
     degree: int
-    chord_steps: int | None
+    method: Method
+    pivot: bool
     devices: tuple[Any, ...]
 
 
@@ -42,72 +47,107 @@ class Economy(NamedTuple):
     box: Any
 
 
-def _chord_search(shape: Shape, u: jax.Array, inverse: jax.Array, p: Point, fitted: Fitted) -> Search:
-    """A fixed number of steps with the predicted inverse: no Jacobian, and no lane waits for another."""
-    system, bounds = shape.system, shape.system.bounds
+class Block(NamedTuple):
+    """Results, each with the lanes on its last axis."""
 
-    def gaps(u: jax.Array) -> list[jax.Array]:
-        # As separate scalars: XLA's code for a stacked vector of them is twice as slow.
-        entries = [entry for block in system.conditions(u, p).values() for entry in jnp.ravel(block)]
-        for i in np.flatnonzero(np.isfinite(bounds).any(axis=0)) if bounds else ():
-            own = Bounds(*(side[i] for side in bounds or ()))
-            entries[i] = jnp.where(resting(u[i], entries[i], own), 0 * entries[i], entries[i])
-        return [entry * fitted.weights[i] for i, entry in enumerate(entries)]
-
-    u = project(u, bounds)
-    for _ in range(shape.chord_steps or 0):
-        u = project(u - sum(inverse[:, j] * gap for j, gap in enumerate(gaps(u))), bounds)
-    norm = jnp.sqrt(sum(gap**2 for gap in gaps(u)))  # at least the largest entry, and never loses a NaN
-    status = first_that_applies((norm <= TOLERANCE, Status.CONVERGED), otherwise=Status.MAX_STEPS)
-    return Search(u, norm, status, jnp.int32(0), fitted.sign)  # with the other sign, these steps would diverge
+    status: Any
+    columns: list[Any]
+    cautions: dict[str, Any]
+    ends: Any  # where the steps ended, for a method that can go on from there
 
 
-def _solve_block(shape: Shape, economy: Economy, points: jax.Array) -> tuple[jax.Array, list[jax.Array], Any]:
-    system, fitted = shape.system, economy.fitted
+def _solve_block(
+    shape: Shape, economy: Economy, steps: jax.Array, points: jax.Array, starts: jax.Array | None
+) -> Block:
+    system, space, fitted, varied = shape.system, shape.system.space, economy.fitted, list(points)
 
-    def one(values: jax.Array, u0: jax.Array, inverse: jax.Array) -> tuple[jax.Array, list[jax.Array], Any]:
-        p = economy.parameters | dict(zip(shape.names, values, strict=True))
-        u0 = project(u0, system.bounds)
-        if shape.chord_steps is None:
-            start = jnp.where(parameters_valid(system, p), u0, jnp.nan)
-            conditions = functools.partial(system.residual, p=p)
-            found = newton_search(conditions, start, system.space, TOLERANCE, _NEWTON_STEPS, polish=False).search
-        else:
-            found = _chord_search(shape, u0, inverse.reshape(system.size, system.size), p, fitted)
-        on_branch = jnp.all(jnp.abs(found.x - u0) <= fitted.reach * system.space.size(u0)) & (found.sign == fitted.sign)
-        identities = {k: jnp.abs(gap) <= fitted.identities[k] for k, gap in system.identities(found.x, p).items()}
-        status = jnp.where(on_branch, judged(system, found, p, identities).status, jnp.int32(Status.STALLED))
-        outcomes = system.outcomes(found.x, p)
-        return status, [outcomes.get(name, jnp.zeros(())) for name in shape.of], system.cautions(found.x, p)
+    def at(values: Sequence[jax.Array]) -> Point:
+        return economy.parameters | dict(zip(shape.names, values, strict=True))
+
+    @lanes.across
+    def conditions(u: jax.Array, values: Sequence[jax.Array]) -> list[jax.Array]:
+        blocks = system.conditions(u, at(values)).values()
+        return [entry.astype(u.dtype) for block in blocks for entry in (block.ravel() if block.ndim else [block])]
+
+    @lanes.across
+    def outcomes(u: jax.Array, values: Sequence[jax.Array]) -> list[jax.Array]:
+        found = system.outcomes(u, at(values))
+        return [found.get(name, jnp.zeros(())) for name in shape.of]
+
+    @lanes.across
+    def verdict(u: jax.Array, values: Sequence[jax.Array]) -> tuple[jax.Array, dict[str, jax.Array]]:
+        p, root = at(values), unstarted(u)._replace(status=jnp.int32(Status.CONVERGED))
+        identities = {
+            name: jnp.abs(gap) <= fitted.identities[name] for name, gap in once(system.identities(u, p)).items()
+        }
+        return judged(system, root, p, identities).status, system.cautions(u, p)
+
+    @lanes.across
+    def searched(u: jax.Array, values: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
+        start, f = (
+            jnp.where(parameters_valid(system, at(values)), u, jnp.nan),
+            functools.partial(system.residual, p=at(values)),
+        )
+        found = newton_search(f, start, space, TOLERANCE, _MOST_JACOBIANS, polish=False).search
+        return found.x, found.status == Status.CONVERGED, found.sign
 
     basis = terms(centred(points, economy.box).astype(fitted.roots.dtype), shape.degree)
     # A GPU would otherwise multiply single precision with ten bits.
-    roots, inverses = (jnp.dot(c, basis[: c.shape[1]], precision="highest") for c in (fitted.roots, fitted.inverses))
-    return jax.vmap(one, in_axes=1)(points, roots.astype(points.dtype), inverses)
+    roots, inverse = (jnp.dot(c, basis[: c.shape[1]], precision="highest") for c in (fitted.roots, fitted.inverses))
+    predicted = lanes.projected(space, list(roots.astype(points.dtype)))
+    if shape.method == Method.CHORDS:  # with the other sign of the determinant, these steps would diverge
+        inverse, sign = inverse.reshape(system.size, system.size, -1), fitted.sign
+        u, is_root = lanes.chord_steps(
+            lambda u: conditions(u, varied), space, predicted, inverse, fitted.weights, steps
+        )
+    elif shape.method == Method.ONE_JACOBIAN and starts is not None:
+        u = [jnp.where(jnp.isnan(start), own, start) for start, own in zip(starts, predicted, strict=True)]
+        u, is_root, sign = lanes.newton_steps(lambda u: conditions(u, varied), space, u, shape.pivot, steps)
+    else:
+        found, is_root, sign = searched(predicted, varied)
+        u = list(found)
+
+    vouched = is_root & (sign == fitted.sign)
+    for end, start, size in zip(u, predicted, lanes.sizes(space, predicted), strict=True):
+        vouched &= jnp.abs(end - start) <= fitted.reach * size
+    columns, (status, cautions) = outcomes(u, varied), verdict(u, varied)
+    if shape.derivatives:
+        slopes, exact = lanes.slopes(conditions, outcomes, space, u, varied, shape.pivot)
+        columns, vouched = [*columns, *(row for by_name in slopes for row in by_name)], vouched & exact
+    vouched, status = once((vouched, status))
+    status, columns = once((jnp.where(vouched, status, Status.STALLED).astype(jnp.int8), columns))
+    return Block(status, columns, cautions, jnp.stack(u) if shape.method == Method.ONE_JACOBIAN else None)
 
 
-def sharded(shape: Shape) -> Any:
-    """f(economy, points as [block, name, lane]). Under shard_map each device loops alone, with no all-reduce."""
+def sharded(shape: Shape, economy: Economy, *blocks: Any) -> Block:
+    """Blocks of steps, points and starts, dealt out to the devices. One of -1 steps is padding, and is skipped.
 
-    def on_device(economy: Economy, blocks: jax.Array) -> Any:
-        return jax.lax.map(functools.partial(_solve_block, shape, economy), blocks)
+    Under shard_map each device loops alone, with no all-reduce.
+    """
 
-    split = PartitionSpec("blocks")
-    mesh = Mesh(np.array(shape.devices), ("blocks",))
-    return jax.shard_map(on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
+    def one(economy: Economy, block: tuple[jax.Array, jax.Array, jax.Array | None]) -> Block:
+        solve = jax.jit(functools.partial(_solve_block, shape, economy))
+        nothing = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(solve, *block))
+        return jax.lax.cond(block[0] >= 0, lambda: solve(*block), lambda: nothing)
+
+    def on_device(economy: Economy, *blocks: Any) -> Block:
+        return jax.lax.map(functools.partial(one, economy), blocks)
+
+    mesh, split = Mesh(np.array(shape.devices), ("blocks",)), PartitionSpec("blocks")
+    specs = (PartitionSpec(), split, split, split)
+    return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(economy, *blocks)
 
 
-def compiled_kernel(shape: Shape, economy: Economy, blocks: tuple[int, int, int]) -> Any:
-    key = (shape, economy.fitted.roots.shape, economy.fitted.inverses.shape, blocks)
-    if key not in _compiled:
-        mesh = Mesh(np.array(shape.devices), ("blocks",))
-
-        def placed(size: tuple[int, ...], dtype: Any, *axes: str) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct(size, dtype, sharding=NamedSharding(mesh, PartitionSpec(*axes)))
-
-        arguments = jax.tree.map(lambda a: placed(a.shape, a.dtype), economy), placed(blocks, float, "blocks")
-        _compiled[key] = compile_for(sharded(shape), *arguments, platform=shape.devices[0].platform)
-    return _compiled[key]
+def compiled_kernel(shape: Shape, economy: Economy, *blocks: np.ndarray | None) -> Any:
+    key = (shape, *(a.shape for a in jax.tree.leaves((economy.fitted, blocks))))
+    with _compiling:
+        if key not in _compiled:
+            mesh = Mesh(np.array(shape.devices), ("blocks",))
+            everywhere, split = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("blocks"))
+            arguments = (placed(economy, everywhere), *placed(blocks, split))
+            _compiled[key] = compiled(functools.partial(sharded, shape), arguments, shape.devices)
+        return _compiled[key]
 
 
 _compiled: dict[Any, Any] = {}
+_compiling = threading.Lock()

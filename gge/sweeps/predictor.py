@@ -5,7 +5,9 @@ equilibrium, and a lower one the inverse Jacobian. A root counts as on the branc
 as the pilot's were. If the pilot meets a fold, or a prediction leads one of its points astray, there is no predictor.
 """
 
+import enum
 import functools
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -16,8 +18,10 @@ from gge.analysis.equilibria import apart
 from gge.analysis.locate import locator_of
 from gge.analysis.requirements import IDENTITY_TOLERANCE, with_spread
 from gge.analysis.solve import point_of
-from gge.batching import Batched, block_size
+from gge.analysis.uniqueness import scaled_jacobians
+from gge.execution.batching import Batched
 from gge.solver.bounds import project, unmet
+from gge.solver.control import once
 from gge.solver.implicit import linearise
 from gge.solver.linear import scaled_inverse
 from gge.solver.search import TOLERANCE, Search
@@ -26,19 +30,20 @@ from gge.sweeps.design import Design, Points, Sobol
 from gge.system import Point, System
 from gge.table import Params, backend, take_rows
 
-_DRAWS_A_PILOT_POINT = 16
-_LARGEST_PILOT = 3072
-_POINTS_A_TERM = 4
-#: Terms for a smooth equilibrium, for one with kinks, which more terms would not help, and for the inverse.
-_MOST_TERMS, _MOST_ROUGH_TERMS, _MOST_INVERSE_TERMS = 500, 220, 40
+#: A pilot point costs a hundred of the others. Up to 512 of them are worth more, for what they say about folds.
+_SMALLEST_PILOT, _ORDINARY_PILOT, _LARGEST_PILOT = 128, 512, 1024
+_POINTS_A_TERM = 3
+#: For the equilibrium and for the inverse. More terms would cost more than the step that they save.
+_MOST_TERMS, _MOST_INVERSE_TERMS = 220, 40
 _HIGHEST_DEGREE = 12
 #: Predictions err by more than single precision does, and in it they cost a quarter.
 _SINGLE = np.float32
-#: Above this many unknowns, predicting an inverse costs more than Newton's own.
+#: Above this many unknowns, an array for each of them makes too large a program.
 _MOST_UNKNOWNS = 24
 _MOST_CHORD_STEPS = 6
-#: What a point that the chord steps leave unsolved costs, and what Newton costs, in chord steps.
-_COST_OF_A_MISS, _COST_OF_NEWTON = 40, 16
+#: What a point costs that must go round again with more chord steps, and what a Jacobian costs, in chord steps.
+_COST_OF_A_MISS, _COST_OF_NEWTON = 15, 12
+_STEPS_A_JACOBIAN = 4
 #: The furthest that a root may be from its prediction, relative to the unknowns' sizes.
 _LONGEST_REACH = 0.25
 
@@ -54,21 +59,38 @@ class Fitted(NamedTuple):
     identities: dict[str, Any]  # the gaps that count as zero
 
 
+class Method(enum.Enum):
+    """How the kernel gets from a prediction to the root."""
+
+    CHORDS = "with a predicted inverse"
+    ONE_JACOBIAN = "with the Jacobian at the prediction, where that is too rough, as with corners"
+    NEWTON = "as for any system, where it is large"
+
+
 class Predictor(NamedTuple):
     degree: int
     fitted: Fitted  # with economies on the first axis
-    chord_steps: int | None  # None where the predictions are too rough, and Newton is used
+    method: Method
+    steps: int
+    pivot: bool  # whether the Jacobian needs row exchanges
+
+
+@functools.lru_cache(maxsize=64)
+def _halves(names: int, degree: int) -> np.ndarray:
+    """For each monomial, the places of two of at most half the degree whose product it is."""
+    monomials = [m for d in range(degree + 1) for m in itertools.combinations_with_replacement(range(names), d)]
+    place = {monomial: i for i, monomial in enumerate(monomials)}
+    return np.array([(place[m[: len(m) // 2]], place[m[len(m) // 2 :]]) for m in monomials]).T
 
 
 def terms(z: Any, degree: int) -> Any:
     """All monomials up to `degree` of z = [name, point], lowest degree first."""
     xp = backend(z)
-    levels, starts = [xp.ones_like(z[:1])], [0] * len(z)
-    for _ in range(degree):
-        parts = [levels[-1][start:] * z[j] for j, start in enumerate(starts)]
-        starts = [sum(map(len, parts[:j])) for j in range(len(z))]
-        levels.append(xp.concatenate(parts))
-    return xp.concatenate(levels)
+    if degree <= 1:
+        return xp.concatenate([xp.ones_like(z[:1]), z[: len(z) * degree]])
+    lower, (left, right) = terms(z, (degree + 1) // 2), _halves(len(z), degree)
+    lower = lower if xp is np else once(lower)
+    return lower[left] * lower[right]
 
 
 def centred(points: Any, box: Any) -> Any:
@@ -101,7 +123,7 @@ def _linearised(system: System) -> Batched:
         value, jacobian = linearise(lambda u: system.residual(u, p), u, system.bounds)
         return u, unmet(u, value, system.bounds), scaled_inverse(jacobian, system.space.size(u))
 
-    return Batched(one, block_size(system.size), "Preparing")
+    return Batched(one, system.cost, "Preparing")
 
 
 @functools.lru_cache(maxsize=64)
@@ -109,7 +131,7 @@ def _identity_sizes(system: System) -> Batched:
     def one(row: tuple[jax.Array, Point], _: Any) -> Any:
         return with_spread(system.identities, system, row[0], row[1], IDENTITY_TOLERANCE)
 
-    return Batched(one, block_size(system.size), "Preparing")
+    return Batched(one, system.cost, "Preparing")
 
 
 def _extremes(design: Design, random: np.random.Generator) -> np.ndarray:
@@ -163,16 +185,16 @@ def _allowed_gaps(system: System, found: Search, p: Point) -> dict[str, np.ndarr
 def _with_chords(
     system: System, rough: Fitted, basis: np.ndarray, few: int, found: Search, p: Point, held_out: np.ndarray
 ) -> tuple[Fitted, np.ndarray]:
-    """A finer fit with an inverse, and the share of held-out points that 0, 1, 2, ... chord steps leave unsolved."""
-    ok = found.status == 0
+    """The fit with an inverse, and the share of held-out points that 0, 1, 2, ... chord steps leave unsolved."""
+    ok, roots, reach = found.status == 0, rough.roots, rough.reach
     known, unseen = ok & ~held_out, ok & held_out
     inverse = np.nan_to_num(_linearised(system)((found.x, p))[2], posinf=0, neginf=0)
     weights = np.max(np.abs(inverse[ok]) / _size(system, found.x[ok], 1e-2)[..., None], axis=(0, 1)) + 1e-300
-    roots = _least_squares(basis[:, known], found.x[known])
     inverses = _least_squares(basis[:few, known], (inverse[known] / weights).reshape(known.sum(), -1))
-    reach = _reach(system, _start(system, roots, basis), found)
 
-    u = start = _start(system, roots, basis[:, unseen])
+    u = start = _start(system, roots.astype(_SINGLE), basis[:, unseen].astype(_SINGLE)).astype(
+        float
+    )  # as in the kernel
     steps, shares = (inverses @ basis[:few, unseen]).T.reshape(-1, system.size, system.size), []
     for _ in range(_MOST_CHORD_STEPS + 1):
         u, gap, _ = _linearised(system)((u, take_rows(p, unseen)))
@@ -181,7 +203,13 @@ def _with_chords(
             astray = _leads_astray(system, start, np.where(solved[:, None], u, np.nan), reach, take_rows(found, unseen))
             shares.append(np.inf if astray else 1 - solved.mean())
             u = u - np.einsum("nij,nj->ni", steps, gap * weights)
-    return rough._replace(roots=roots, inverses=inverses, weights=weights, reach=reach), np.array(shares)
+    return rough._replace(inverses=inverses, weights=weights), np.array(shares)
+
+
+def _needs_pivots(system: System, found: Search, p: Point) -> bool:
+    jacobians = scaled_jacobians(system)(take_rows((found.x, p), np.flatnonzero(found.status == 0)[:128]))
+    minors = np.array([np.linalg.det(jacobians[:, :k, :k]) for k in range(system.size + 1)])
+    return not np.all(np.abs(minors[1:]) > 1e-3 * np.abs(minors[:-1]))
 
 
 def _stacked(fits: list[Fitted]) -> Fitted:
@@ -189,19 +217,20 @@ def _stacked(fits: list[Fitted]) -> Fitted:
     return fitted._replace(roots=fitted.roots.astype(_SINGLE), inverses=fitted.inverses.astype(_SINGLE))
 
 
-def learn(system: System, base: Params, design: Design) -> Predictor | None:
+def learn(system: System, base: Params, design: Design, derivatives: bool) -> Predictor | None:
     """None if the sweep is too small to repay a pilot, or if predictions could not be trusted."""
-    size = min(design.draws // _DRAWS_A_PILOT_POINT, _LARGEST_PILOT)
-    if size < 128 or base.anchor is None:  # without a calibration, the guess picks each point's equilibrium
+    size = min(design.draws // 16, max(design.draws // 512, _ORDINARY_PILOT), _LARGEST_PILOT)
+    small = system.size <= _MOST_UNKNOWNS
+    if (
+        size < _SMALLEST_PILOT or (derivatives and not small) or base.anchor is None
+    ):  # without a calibration, the guess picks each point's equilibrium
         return None
     held_out = np.arange(size) < size // 6
     points = _pilot(design, size, held_out)
     most = min(int((~held_out).sum()) // _POINTS_A_TERM, _MOST_TERMS)
-    (degree, _), (rough_degree, rough_terms), (_, few) = (
-        _count_terms(len(points), min(most, limit)) for limit in (most, _MOST_ROUGH_TERMS, _MOST_INVERSE_TERMS)
-    )
+    degree, few = _count_terms(len(points), most)[0], _count_terms(len(points), min(most, _MOST_INVERSE_TERMS))[1]
     basis, locator = terms(centred(points, design.box), degree), locator_of(system)
-    smooth = system.size <= _MOST_UNKNOWNS
+    smooth = small
     pilots: list[tuple[int, Point, Search] | None] = []
     rough, fine, cost = [], [], np.zeros(_MOST_CHORD_STEPS + 1)
     for economy in range(len(base)):
@@ -214,7 +243,7 @@ def learn(system: System, base: Params, design: Design) -> Predictor | None:
             continue
         if jumped.any() or not np.all(ok | refused) or not (ok & held_out).any() or np.ptp(found.sign[ok]):
             return None
-        roots = _least_squares(basis[:rough_terms, ok & ~held_out], found.x[ok & ~held_out])
+        roots = _least_squares(basis[:, ok & ~held_out], found.x[ok & ~held_out])
         reach, gaps = _reach(system, _start(system, roots, basis), found), _allowed_gaps(system, found, p)
         rough.append(Fitted(roots, np.zeros((0, 0)), np.ones(system.size), reach, found.sign[ok][0], gaps))
         pilots.append((len(rough) - 1, p, found))
@@ -222,16 +251,19 @@ def learn(system: System, base: Params, design: Design) -> Predictor | None:
             fit, unsolved = _with_chords(system, rough[-1], basis, few, found, p, held_out)
             fine.append(fit)
             cost += np.arange(len(cost)) + _COST_OF_A_MISS * unsolved
-            smooth = cost.min() < _COST_OF_NEWTON * len(fine)
+            smooth = cost.min() < _COST_OF_NEWTON * len(fine) and unsolved[-1] < 0.03 and np.isfinite(unsolved).all()
     if not rough:
         return None
     places = [pilot[0] if pilot else 0 for pilot in pilots]  # any will do for an economy without parameters
+    inverts = derivatives or (small and not smooth)
+    pivot = inverts and any(_needs_pivots(system, found, p) for _, p, found in filter(None, pilots))
     if smooth:
-        return Predictor(degree, _stacked([fine[place] for place in places]), int(cost.argmin()))
+        return Predictor(degree, _stacked([fine[place] for place in places]), Method.CHORDS, int(cost.argmin()), pivot)
     for place, p, found in filter(None, pilots):
         start = _start(system, rough[place].roots, basis)
         end = locator.newton(p, start)
         vouched = (end.status == 0) & (end.sign == rough[place].sign)
         if _leads_astray(system, start, np.where(vouched[:, None], end.x, np.nan), rough[place].reach, found):
             return None
-    return Predictor(rough_degree, _stacked([rough[place] for place in places]), None)
+    method = Method.ONE_JACOBIAN if small else Method.NEWTON
+    return Predictor(degree, _stacked([rough[place] for place in places]), method, _STEPS_A_JACOBIAN, pivot)

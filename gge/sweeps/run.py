@@ -1,6 +1,7 @@
 """Running a sweep: sizing it, resuming it, and seeing every chunk to its place."""
 
 import dataclasses
+import errno
 import itertools
 import shutil
 import time
@@ -11,18 +12,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import jax
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from gge import progress
-from gge.batching import block_size, cores
 from gge.errors import Failure, InputError, warn
+from gge.execution import devices as placing
+from gge.execution.batching import among
+from gge.execution.machine import cores
+from gge.execution.threads import with_context
 from gge.model import Model
 from gge.solver.status import Status
 from gge.sweeps.cluster import chunks_from_workers
-from gge.sweeps.devices import local_devices
 from gge.sweeps.job import Job, Tally
 from gge.sweeps.predictor import learn
 from gge.sweeps.store import Store
@@ -32,7 +34,7 @@ MOST_ROWS = 1_000_000_000
 MOST_ROWS_IN_MEMORY = 2_000_000
 _MOST_CHUNKS = 1_000_000
 _BLOCKS_A_CHUNK = 1024
-_MOST_THREADS = 8
+_MOST_THREADS = 32
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,26 +75,28 @@ def refuse_oversized(rows: int, columns: int, on_disk: bool) -> None:
         )
 
 
-def default_chunk_rows(model: Model, columns: int, slow: bool) -> int:
-    """A fraction of a second's work and some tens of megabytes for a small model."""
-    size = system_of(model).size
-    by_work = block_size(size) * _BLOCKS_A_CHUNK // max(size // 16, 1)  # a large system's lanes each take longer
-    by_memory = (2**22 if jax.default_backend() == "cpu" else 2**26) // columns
+def default_chunk_rows(model: Model, columns: int, rows: int, slow: bool) -> int:
+    """For a sweep of so many `rows`: a fraction of a second's work and some tens of megabytes for a small model."""
+    cost = system_of(model).cost
+    accelerated = placing.is_accelerator(placing.devices_for(cost.operations * rows)[0])
+    # A large system's lanes each take longer.
+    by_work = cost.lanes(accelerated) * _BLOCKS_A_CHUNK // max(cost.unknowns // 16, 1)
+    by_memory = (2**26 if accelerated else 2**22) // columns
     return max(min(by_work, by_memory) // (16 if slow else 1), 8)
 
 
 def prepared(job: Job) -> Job:
     """With a predictor, where one applies."""
-    if job.recalibrate or job.derivatives:
+    if (square := job.square) is None:
         return job
-    with progress.task("Preparing"):
-        predictor = learn(system_of(job.economies.model), job.economies.params, job.design)
+    with progress.task("Preparing"), among(job.design.draws):
+        predictor = learn(*square, job.design, job.derivatives)
     return dataclasses.replace(job, predictor=predictor)
 
 
-def _in_parallel(work: Callable[[int], Any], chunks: Sequence[int], devices: int) -> Iterator[Any]:
-    """One thread keeps the devices busy while another writes. Few chunks are in flight, so memory stays flat."""
-    threads, waiting = min(max(cores() // devices + 1, 2), _MOST_THREADS), iter(chunks)
+def _in_parallel(work: Callable[[int], Any], chunks: Sequence[int], threads: int) -> Iterator[Any]:
+    """Few chunks are in flight, so memory stays flat."""
+    waiting = iter(chunks)
     with ThreadPoolExecutor(threads) as pool:
         running = {pool.submit(work, chunk) for chunk in itertools.islice(waiting, threads)}
         while running:
@@ -115,16 +119,18 @@ def _compute(
         return
 
     def work(chunk: int) -> Tally:
-        with jax.default_device(devices[chunk % len(devices)] if devices[0].platform != "cpu" else devices[0]):
-            table, tally = job.table(chunk)
+        table, tally = job.table(chunk)
         if store is None:
             kept[chunk] = table
         else:
             store.write(chunk, table, tally)
         return tally
 
-    devices = local_devices(job.device)
-    yield from _in_parallel(work, chunks, len(devices))
+    # One thread for each core or GPU keeps it busy while another writes.
+    cost = system_of(job.economies.model).cost
+    devices = placing.devices_for(cost.operations * job.design.draws * len(job.economies.labels))
+    busy = len(devices) if placing.is_accelerator(devices[0]) else cores()
+    yield from _in_parallel(with_context(work), chunks, min(busy + 1, _MOST_THREADS))
 
 
 def _complete(job: Job, store: Store | None, client: Any) -> Sweep:
@@ -179,4 +185,5 @@ def run(job: Job, folder: Path | None, client: Any, chunk_size_chosen: bool = Fa
     except KeyboardInterrupt:
         raise KeyboardInterrupt(f"Interrupted. {advice}") from None
     except OSError as error:
-        raise InputError(f"The sweep stopped: {error.strerror or error}. Make room or mend that. {advice}") from None
+        remedy = "Make room" if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else "Mend that"
+        raise InputError(f"The sweep stopped: {error.strerror or error}. {remedy}. {advice}") from None

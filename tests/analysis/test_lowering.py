@@ -1,5 +1,6 @@
 """What can be shown about a GPU without one, and that no batched LAPACK call can deadlock a CPU."""
 
+import functools
 import re
 
 import jax
@@ -9,7 +10,7 @@ import pytest
 import gge
 from gge.analysis.sensitivity import outcome_slopes
 from gge.sweeps.kernel import Economy, Shape, sharded
-from gge.sweeps.predictor import Fitted
+from gge.sweeps.predictor import Fitted, Method
 from gge.system import system_of
 from tests.toys import Market
 
@@ -37,11 +38,15 @@ def test_recalibrated_sensitivity_lowers_for_cuda():
     assert {shape.count("x") for shape in matrices} == {1}
 
 
-@pytest.mark.parametrize("chord_steps", [2, None])
-def test_the_sweep_kernel_lowers_for_cuda_without_collectives(chord_steps):
+@pytest.mark.parametrize(("method", "derivatives"), [*((method, False) for method in Method), (Method.CHORDS, True)])
+def test_the_sweep_kernel_lowers_for_cuda_without_collectives(method, derivatives):
     system = system_of(Market())
-    kernel = sharded(Shape(system, ("a",), ("wage",), 2, chord_steps, tuple(jax.devices())))
+    shape = Shape(system, ("a",), ("wage",), derivatives, 2, method, derivatives, tuple(jax.devices()))
     fitted = Fitted(np.ones((1, 3), "f"), np.ones((1, 3), "f"), np.ones(1), np.float64(0.1), np.int32(-1), {})
-    economy = Economy(system.defaults, fitted, np.array([[1.0], [2.0]]))
-    text = exported(kernel, "cuda", economy, np.ones((2 * jax.device_count(), 1, 64)))
+    economy, points = (
+        Economy(system.defaults, fitted, np.array([[1.0], [2.0]])),
+        np.ones((2 * jax.device_count(), 1, 64)),
+    )
+    text = exported(functools.partial(sharded, shape), "cuda", economy, np.ones(len(points), "int32"), points, points)
+    assert "stablehlo.while" in text
     assert not re.search("callback|lapack|all_reduce", text)

@@ -2,14 +2,18 @@ import csv
 import io
 import json
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
+import typer
 
 import gge
-from gge.cli.cache import cache_folder
+from gge.cli.commands import app
+from gge.execution.cache import cache_folder
 from tests.helpers import TOYS
 
 MARKET = f"{TOYS}:Market"
@@ -122,10 +126,10 @@ def test_every_model_describes_all_its_names(cli, name):
     assert described["meaning"].notna().all()
 
 
-def python(*arguments, **changes):
+def python(*arguments, code=0, **changes):
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")} | changes
     done = subprocess.run([sys.executable, *arguments], env=environment, capture_output=True, text=True, timeout=200)
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == code, done.stderr
     return done
 
 
@@ -139,6 +143,44 @@ def test_help_and_version_do_not_import_jax():
 def test_importing_the_library_sets_float64_and_no_cache():
     script = "import gge, jax; print(jax.numpy.ones(1).dtype); gge.solve; print(jax.config.jax_compilation_cache_dir)"
     assert python("-c", script).stdout.split() == ["float64", "None"]
+
+
+def test_child_processes_get_float64_even_if_jax_came_first():
+    child = "import jax; print(jax.numpy.ones(1).dtype)"
+    script = "import os, subprocess, sys; os.environ.pop('JAX_ENABLE_X64', 0); import jax, gge; "
+    script += f"subprocess.run([sys.executable, '-c', {child!r}])"
+    assert python("-c", script).stdout.split() == ["float64"]
+
+
+@pytest.mark.parametrize("spec", ["C:\\x\\model.py", "C:/x/model.py"])
+def test_a_windows_path_without_a_class_is_not_split(spec, cli):
+    assert f"Cannot read {Path(spec)}:" in cli("check", spec).err
+
+
+def test_a_folder_with_a_colon(tmp_path, cli):
+    (tmp_path / "a:b").mkdir()
+    file = shutil.copy(TOYS, tmp_path / "a:b")
+    assert f"as in {file}:Market" in cli("check", file).err
+    assert cli("solve", f"{file}:Market").code == 0
+
+
+def test_libraries_outside_the_environment_are_not_taken_for_the_users_code(tmp_path):
+    """As after `pip install --user`."""
+    shutil.copytree(Path(typer.__file__).parent, tmp_path / "elsewhere" / "typer")
+    (tmp_path / "bad.csv").write_text("place,wage,hours\nA,-1,0.5\nB,2,many\n")
+    found = os.pathsep.join([str(tmp_path / "elsewhere"), *sys.path])
+    said = python(
+        "-m", "gge", "calibrate", f"{TOYS}:Market", str(tmp_path / "bad.csv"), code=2, PYTHONPATH=found
+    ).stderr
+    assert "many" in said and "-1" in said and "main.py" not in said
+
+
+def test_every_command_that_computes_takes_a_device(cli):
+    commands = typer.main.get_command(app).commands
+    without = {name for name, command in commands.items() if "device" not in {p.name for p in command.params}}
+    assert without == {"models", "data", "plot"}
+    assert cli("solve", f"{TOYS}:Market", "--device=cpu").out == cli("solve", f"{TOYS}:Market").out
+    assert "Unknown device" in cli("calibrate", f"{TOYS}:Market", "--device=abacus").err
 
 
 def test_a_damaged_cache_does_no_harm_and_heals(tmp_path):

@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 import gge
-from tests.helpers import TOYS
+from tests.helpers import ROOT, TOYS
 from tests.toys import Market
 
 ASKED = {"vary": {"a": (0.5, 2), "tax": (0, 0.9)}, "draws": 30_000}
@@ -95,3 +95,66 @@ def test_losing_a_worker_that_never_saw_the_model_file(undisturbed, tmp_path):
         gge.sweep(model, **ASKED, out=folder, chunk_size=900, scheduler=client.scheduler.address)
     assert chunks_at_loss[0] < 100
     assert_same(folder, undisturbed)
+
+
+def test_workers_leave_the_environment_alone_and_preallocate_no_gpu(monkeypatch):
+    from gge.sweeps.cluster import connected
+
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setenv("MKL_NUM_THREADS", "7")
+    before = dict(os.environ)
+    with connected(1, None, None) as client:
+        assert list(client.run(os.getenv, "XLA_PYTHON_CLIENT_PREALLOCATE").values()) == ["false"]
+    assert dict(os.environ) == before
+
+
+def test_a_dead_scheduler_is_named_and_the_sweep_resumes(undisturbed, tmp_path):
+    from gge.sweeps.cluster import connected
+
+    with connected(1, None, None) as client:
+
+        def stop_midway():
+            wait_for_chunks(tmp_path, 2)
+            client.cluster.sync(client.cluster.scheduler.close)
+
+        threading.Thread(target=stop_midway, daemon=True).start()
+        with pytest.raises(gge.InputError, match="scheduler was lost") as said:
+            gge.sweep(Market(), **ASKED, out=tmp_path, chunk_size=300, scheduler=client.scheduler.address)
+    assert "room" not in str(said.value)
+    assert gge.sweep(Market(), **ASKED, out=tmp_path).resumed
+    assert_same(tmp_path, undisturbed)
+
+
+_USED_DEVICES = """
+import collections, jax, gge
+from gge.execution import batching
+from gge.sweeps import kernel
+from tests.toys import Market
+
+def watched(compiled):
+    def compile(*arguments):
+        program = compiled(*arguments)
+        def run(*values):
+            results = program(*values)
+            used.update(device.id for leaf in jax.tree.leaves(results) for device in leaf.devices())
+            return results
+        return run
+    return compile
+
+batching.compiled, kernel.compiled, used = watched(batching.compiled), watched(kernel.compiled), set()
+fit = gge.calibrate(Market(), only="A")
+for draws in (1000, 4096):
+    for how in ({}, {"derivatives": True}, {"recalibrate": True}):
+        used.clear()
+        assert gge.sweep(Market(), fit, vary={"tax": (0, 0.9)}, draws=draws, **how).counts == {"converged": draws}
+        print(len(used))
+"""
+
+
+def test_every_kind_of_sweep_uses_every_device():
+    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
+    done = subprocess.run(
+        [sys.executable, "-c", _USED_DEVICES], env=environment, cwd=ROOT, capture_output=True, text=True
+    )
+    assert done.stdout.split() == ["3"] * 6, done.stderr

@@ -9,7 +9,7 @@ import numpy as np
 
 from gge.analysis.calibration.problem import Prepared, Problem, Trial
 from gge.analysis.calibration.steps import along_the_ends, l1_step, squares_step, up_to_the_ends
-from gge.batching import Batched, block_size
+from gge.execution.batching import Batched
 from gge.solver.bounds import largest, project, smooth_violation, unmet
 from gge.solver.control import choose
 from gge.solver.robust import descend
@@ -196,26 +196,23 @@ def _optimizer(method: Any) -> Any:
     return optax.lbfgs(memory_size=30) if method == "lbfgs" else method
 
 
-def groups_a_block(problem: Problem) -> int:
-    return max(block_size(max(problem.system.size, problem.size)) // (2 * problem.rows), 1)
-
-
 @functools.lru_cache(maxsize=64)
 def _minimiser(problem: Problem, method: Any) -> Batched:
+    optimizer = None if method == "gauss-newton" else _optimizer(method)
+
     def one(group: tuple[jax.Array, jax.Array, Prepared], limits: Limits) -> Descent:
-        if method == "gauss-newton":
+        if optimizer is None:
             return gauss_newton(problem, *group, limits)
-        return with_optax(problem, _optimizer(method), *group, limits.max_steps)
+        return with_optax(problem, optimizer, *group, limits.max_steps)
 
-    return Batched(one, groups_a_block(problem), "Calibrating", long_running=method != "gauss-newton")
+    return Batched(one, problem.cost._replace(long_running=optimizer is not None), "Calibrating")
 
 
-def minimise(problem: Problem, theta: Any, u: Any, prepared: Prepared, method: Any, limits: Limits) -> Descent:
-    """Every group's descent, run as the general problem and cut back to this one."""
+def _as_general(problem: Problem, theta: Any, u: Any, prepared: Prepared) -> tuple[Any, Any, Prepared]:
     general, xp = problem.general, backend((theta, prepared))
     prepared = prepared._replace(parameters=problem.solved_with(prepared.parameters))
     if (general.free, general.targets) == (problem.free, problem.targets):
-        return _minimiser(general, method)((theta, u, prepared), limits)
+        return theta, u, prepared
 
     def widened(a: Any, names: tuple[str, ...], wider: tuple[str, ...], filler: Any) -> Any:
         padded = xp.concatenate([a, xp.full((*a.shape[:-1], 1), filler, a.dtype)], axis=-1)
@@ -227,7 +224,16 @@ def minimise(problem: Problem, theta: Any, u: Any, prepared: Prepared, method: A
         weights=widened(prepared.weights, *by_target, 0.0),
         is_free=widened(prepared.is_free, *by_free, False),
     )
-    descent = _minimiser(general, method)((widened(theta, *by_free, 0.0), u, prepared), limits)
+    return widened(theta, *by_free, 0.0), u, prepared
+
+
+def minimise(problem: Problem, theta: Any, u: Any, prepared: Prepared, method: Any, limits: Limits) -> Descent:
+    """Every group's descent, run as the general problem and cut back to this one."""
+    general = problem.general
+    descent = _minimiser(general, method)(_as_general(problem, theta, u, prepared), limits)
+    by_free, by_target = (problem.free, general.free), (problem.targets, general.targets)
+    if (general.free, general.targets) == (problem.free, problem.targets):
+        return descent
     best = descent.best
     free, targets = (np.array([wider.index(name) for name in names], int) for names, wider in (by_free, by_target))
     best = best._replace(

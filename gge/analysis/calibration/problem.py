@@ -17,8 +17,10 @@ from gge.analysis.branch import quick_search
 from gge.analysis.calibration.stretch import Stretch, natural_unit, stretch_of
 from gge.analysis.locate import differentiable_root
 from gge.analysis.requirements import all_hold
-from gge.batching import block_size, blockwise
 from gge.errors import InputError, require_known
+from gge.execution.batching import blockwise, traced_lanes
+from gge.execution.cost import Cost
+from gge.execution.naming import described
 from gge.model import Model, Values
 from gge.schema import recorded_names
 from gge.solver.bounds import Bounds
@@ -102,6 +104,16 @@ class Problem:
             widest=((), ()),
         )
 
+    @property
+    def program_name(self) -> Any:
+        """The model is known by its two systems."""
+        return described(tuple(getattr(self, f.name) for f in dataclasses.fields(self) if f.name != "model"))
+
+    @functools.cached_property
+    def cost(self) -> Cost:
+        """Of a group. Each row has two Jacobians: in its unknowns, and in its parameters."""
+        return self.system.cost._replace(unknowns=max(self.system.size, self.size), rows=2 * self.rows)
+
     @functools.cached_property
     def slots(self) -> np.ndarray:
         """Where each row finds each free parameter in `theta`; -1 where the row holds it."""
@@ -150,7 +162,7 @@ class Problem:
 
     # One row
 
-    def _measured(self, values: Point) -> Point:
+    def with_measured(self, values: Point) -> Point:
         measured = self.declared.measured(values)
         return values | as_floats({k: v for k, v in measured.items() if k not in self.given})
 
@@ -161,7 +173,7 @@ class Problem:
         return values | moments | own
 
     def prepare(self, inputs: Inputs) -> Prepared:
-        values = self._measured(inputs.values)
+        values = self.with_measured(inputs.values)
         observations, rules = self.observations(values), dict(self.weight_rules)
         observed = jnp.array([observations[name] for name in self.targets], float)
         factors = [rules[name](Values(values, "column")) if name in rules else 1.0 for name in self.targets]
@@ -175,7 +187,7 @@ class Problem:
 
     def start(self, inputs: Inputs, closed_form: bool) -> tuple[jax.Array, jax.Array]:
         """The row's free parameters at the start, stretched; and whether its data are possible."""
-        values = self._measured(inputs.values)
+        values = self.with_measured(inputs.values)
         if closed_form:
             derived = self.declared.closed_form.of_those_present(values)
             if not set(self.free) <= set(self.declared.closed_form.shapes):
@@ -185,8 +197,11 @@ class Problem:
         else:
             derived = {k: v for k, v in self.declared.start.of_those_present(values).items() if k not in self.given}
             own = [self.stretch(name).start(derived.get(name, parameter_in(values, name))) for name in self.free]
+        return jnp.array(own, float), self.is_possible(values)
+
+    def is_possible(self, values: Point) -> jax.Array:
         in_range = {k: c.allowed.contains(values[k]) for k, c in self.model.columns.items() if k in values}
-        return jnp.array(own, float), all_hold(in_range) & all_hold(self.declared.data_rules.of_those_present(values))
+        return all_hold(in_range) & all_hold(self.declared.data_rules.of_those_present(values))
 
     def row_parameters(self, own: jax.Array, prepared: Prepared) -> Point:
         p = dict(prepared.parameters)
@@ -240,7 +255,7 @@ class Problem:
 
     def over_rows(self, f: Any, *rows: Any) -> Any:
         if self.rows > 1:  # a large model's rows gain nothing from running side by side, and compile slower
-            return blockwise(lambda row: f(*row), rows, block_size(self.system.size))
+            return blockwise(lambda row: f(*row), rows, traced_lanes(self.system.cost))
         return jax.tree.map(lambda a: a[None], f(*jax.tree.map(lambda a: a[0], rows)))
 
     def spread(self, theta: jax.Array) -> jax.Array:
@@ -317,6 +332,7 @@ def parameter_in(values: Point, name: str) -> Any:
     return values[OWN + name] if OWN + name in values else values[name]
 
 
+@functools.lru_cache(maxsize=256)
 def decided(problem: Problem) -> frozenset[str]:
     """The parameters that calibration sets: free, recorded or measured."""
     return recorded_names(problem.model) | (problem.declared.measured.shapes.keys() - problem.given) | set(problem.free)

@@ -9,7 +9,7 @@ import numpy as np
 
 from gge.analysis.calibration.curvature import pinning
 from gge.analysis.calibration.identification import UNDETERMINED, condition_number
-from gge.analysis.calibration.minimise import Descent, Limits, all_at_once, groups_a_block, minimise
+from gge.analysis.calibration.minimise import Descent, Limits, all_at_once, minimise
 from gge.analysis.calibration.optimum import (
     Optimum,
     at_the_edge,
@@ -21,8 +21,8 @@ from gge.analysis.calibration.optimum import (
 from gge.analysis.calibration.problem import Inputs, Prepared, Problem
 from gge.analysis.locate import locator_of
 from gge.analysis.uniqueness import not_unique
-from gge.batching import Batched
 from gge.errors import InputError, require_known, warn
+from gge.execution.batching import Batched
 from gge.solver.control import only_if
 from gge.solver.scaling import irregular
 from gge.solver.status import Status
@@ -55,29 +55,34 @@ class Calibrator:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.block = groups_a_block(problem)
         self.start = {form: self._batched(functools.partial(self._start, form)) for form in (False, True)}
         self.prepare = self._batched(self._prepare)
         self.summary = self._batched(self._summary)
         self.fitted = self._batched(functools.partial(differentiable_parameters, problem))
         self.slopes = self._batched(self._slopes)
         self.units = self._batched(self._units)
-        self._polish = Batched(self._polish_one, self.block, "Calibrating")
+        self._polish = Batched(self._polish_one, problem.cost, "Calibrating")
         self._all_at_once = self._batched(functools.partial(all_at_once, problem))
         self._conclude = Batched(
-            lambda group, tol: concluded(problem, group[0], group[1], tol), self.block, "Calibrating"
+            lambda group, tol: concluded(problem, group[0], group[1], tol), problem.cost, "Calibrating"
         )
 
+    @property
+    def program_name(self) -> Any:
+        return self.problem.program_name
+
     def _batched(self, one: Any) -> Batched:
-        return Batched(lambda group, _: one(*group), self.block, "Calibrating")
+        return Batched(lambda group, _: one(*group), self.problem.cost, "Calibrating")
 
     def _start(self, closed_form: bool, inputs: Inputs) -> tuple[jax.Array, jax.Array]:
         own, possible = self.problem.over_rows(lambda row: self.problem.start(row, closed_form), inputs)
         return self.problem.gather(own), possible
 
-    def _prepare(self, theta: jax.Array, inputs: Inputs) -> tuple[Prepared, Point]:
-        prepared = self.problem.prepare_group(inputs)
-        return prepared, self.problem.solved_with(self.problem.parameters(theta, prepared))
+    def _prepare(self, theta: jax.Array, inputs: Inputs) -> tuple[Prepared, Point, jax.Array]:
+        """Also the parameters at `theta`, and the model's guess there."""
+        problem, prepared = self.problem, self.problem.prepare_group(inputs)
+        p = problem.solved_with(problem.parameters(theta, prepared))
+        return prepared, p, problem.over_rows(problem.system.guess, p)
 
     def _summary(self, theta: jax.Array, u: jax.Array, inputs: Inputs) -> tuple[Any, ...]:
         """Parameters, unknowns, observed and predicted moments, and cautions, converged or not."""
@@ -186,11 +191,21 @@ class Calibrator:
         size = self.problem.rows
         return jax.tree.map(lambda a: a.reshape(len(a) // size, size, *a.shape[1:]), rows)
 
+    def _first_descent(self, theta: Any, inputs: Inputs, method: Any, limits: Limits) -> tuple[Prepared, Optimum]:
+        """The minimiser begins with Newton from the guess, as `solve` does, so only a failure needs the search."""
+        prepared, p, guess = self.prepare((theta, inputs))
+        if is_traced(p) or not self.problem.size or method != "gauss-newton":
+            return prepared, self.minimise(theta, self._equilibria(p), prepared, method, limits)
+        found = self.minimise(theta, guess, prepared, method, limits)
+        if len(hard := np.flatnonzero(found.status == Status.INFEASIBLE_START)):
+            u = self._equilibria(take_rows(p, hard))
+            put_rows(found, hard, self.minimise(theta[hard], u, take_rows(prepared, hard), method, limits))
+        return prepared, found
+
     def descend(self, theta: Any, inputs: Inputs, method: Any, limits: Limits) -> Optimum:
         """Minimise from `theta`, whose equilibria are found as `solve` would. Groups that fail get a second start."""
-        prepared, p = self.prepare((theta, inputs))
         minimiser = "gauss-newton" if method == "closed-form" else method
-        found = self.minimise(theta, self._equilibria(p), prepared, minimiser, limits)
+        prepared, found = self._first_descent(theta, inputs, minimiser, limits)
         if is_traced(found) or minimiser != "gauss-newton":
             return found
         lost = np.isin(found.status, (Status.INFEASIBLE_START, Status.TARGETS_MISSED, Status.STALLED))
@@ -276,7 +291,7 @@ class Calibrator:
 
         `anchor` has the rows' equilibria there, whose branch is followed to the new inputs and kept during the fit.
         """
-        prepared, p = self.prepare((near.theta, inputs))
+        prepared, p, _ = self.prepare((near.theta, inputs))
         unmoved = all(np.allclose(anchor.parameters[k], a.ravel(), 1e-12, 0, True) for k, a in p.items())
         u = near.u if unmoved else self._equilibria(p, anchor)
         u = np.where(np.isnan(u), near.u, u) if self.problem.size else u

@@ -1,0 +1,156 @@
+"""Running a function of one economy over many: in blocks that suit the device, compiled for few shapes."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gge import progress
+from gge.execution import devices as placing
+from gge.execution.compiling import compiled, placed
+from gge.execution.cost import Cost
+from gge.execution.threads import in_background, in_threads
+from gge.table import is_traced
+
+#: On the CPU, up to so many rows are run one by one: that program compiles in half the time of a vmapped one.
+_FEW_ROWS = 128
+_SMALLEST_BLOCK = 8
+_among_many: ContextVar[bool] = ContextVar("gge_among_many", default=False)
+
+
+@contextlib.contextmanager
+def among(rows: int) -> Iterator[None]:
+    """A job of so many rows. If it needs the programs for many, the few before it or left over share them."""
+    token = _among_many.set(rows > _FEW_ROWS or _among_many.get())
+    try:
+        yield
+    finally:
+        _among_many.reset(token)
+
+
+def count_rows(rows: Any) -> int:
+    return len(jax.tree.leaves(rows)[0])
+
+
+def pad_rows(rows: Any, size: int, xp: Any = np) -> Any:
+    """Lengthen with copies of the last row, which converge with it and so cost no extra steps."""
+    extra = size - count_rows(rows)
+    if extra == 0:
+        return rows
+    return jax.tree.map(lambda a: xp.concatenate([a, xp.repeat(a[-1:], extra, axis=0)]), rows)
+
+
+def blockwise(one: Callable[[Any], Any], rows: Any, block: int) -> Any:
+    """vmap(one)(rows), a block at a time. A slow lane then holds up its own block only."""
+    count = count_rows(rows)
+    if block == 1 or count == 1:
+        return jax.lax.map(one, rows)
+    if count <= block:
+        return jax.vmap(one)(rows)
+    padded = pad_rows(rows, -(-count // block) * block, jnp)
+    results = jax.lax.map(jax.vmap(one), jax.tree.map(lambda a: a.reshape(-1, block, *a.shape[1:]), padded))
+    return jax.tree.map(lambda a: a.reshape(len(a) * block, *a.shape[2:])[:count], results)
+
+
+class Plan(NamedTuple):
+    devices: placing.Devices
+    lanes: int  # in each launch; with one, the program has no axis for them
+    optimise: bool
+
+    @property
+    def is_worth_regrouping(self) -> bool:
+        """Whether idle lanes cost more than going back to the host to gather the unfinished rows."""
+        return self.lanes > 1 and not placing.is_accelerator(self.devices[0])
+
+
+def plan_for(cost: Cost, count: int, most_lanes: int | None = None) -> Plan:
+    """On a GPU the rows fill one block of the next power of two. The CPU has two programs, for few rows and many."""
+    devices = placing.in_rotation(placing.devices_for(cost.operations * cost.unknowns * cost.rows * count))
+    if placing.is_accelerator(devices[0]):
+        return Plan(devices, min(cost.lanes(accelerated=True), 1 << (count - 1).bit_length()), True)
+    lanes = min(cost.lanes(), most_lanes or cost.lanes())
+    is_many = count > _FEW_ROWS or (_among_many.get() and lanes > _SMALLEST_BLOCK)
+    if is_many and lanes >= _SMALLEST_BLOCK:
+        return Plan(devices, lanes, True)
+    return Plan(devices if count > _FEW_ROWS else devices[:1], 1, cost.is_costly)
+
+
+class Batched:
+    """`one(row, shared)` for every row of a pytree of arrays.
+
+    Traced rows go through ordinary JAX. Known rows are launched a block at a time, over the cores and devices, so that
+    a new number of rows seldom compiles again. `most_lanes` is for rows that take very unequal times on the CPU.
+    """
+
+    def __init__(self, one: Callable[[Any, Any], Any], cost: Cost, doing: str, most_lanes: int | None = None) -> None:
+        self.one, self.cost, self.doing, self.most_lanes = one, cost, doing, most_lanes
+        self._traceable = jax.jit(self._many)
+        self._programs: dict[Any, Callable[..., Any]] = {}
+        self._locks: dict[Any, threading.Lock] = {}
+
+    def _many(self, rows: Any, shared: Any) -> Any:
+        return blockwise(lambda row: self.one(row, shared), rows, traced_lanes(self.cost))
+
+    def __call__(self, rows: Any, shared: Any = None) -> Any:
+        if is_traced((rows, shared)):
+            return self._traceable(rows, shared)
+        rows, shared = jax.tree.map(np.asarray, (rows, shared))
+        count, (leaves, structure) = count_rows(rows), jax.tree.flatten(rows)
+        plan = plan_for(self.cost, count, self.most_lanes)
+        lanes, starts = plan.lanes, range(0, count, plan.lanes)
+        program = functools.cache(lambda turn: self._program(plan, plan.devices[turn], rows, shared))
+
+        def launch(start: int) -> Any:
+            block = [a[start] for a in leaves] if lanes == 1 else [a[start : start + lanes] for a in leaves]
+            block = pad_rows(block, lanes) if start + lanes > count else block
+            results, layout = jax.tree.flatten(
+                program(start // lanes % len(plan.devices))(jax.tree.unflatten(structure, block), shared)
+            )
+            results = [np.asarray(a) for a in results]
+            advance(min(lanes, count - start))
+            return results, layout
+
+        with progress.task(self.doing, count if count > _FEW_ROWS else None) as advance:
+            is_brief = len(starts) == 1 or (count <= _FEW_ROWS and not plan.optimise)
+            done = list(map(launch, starts)) if is_brief else in_threads(launch, starts, len(plan.devices))
+        join = np.array if lanes == 1 else np.concatenate
+        return done[0][1].unflatten([join(parts)[:count] for parts in zip(*(d[0] for d in done), strict=True)])
+
+    def ahead(self, rows: Any, shared: Any = None) -> None:
+        """A call with arrays of these shapes is to come, so compile for it meanwhile."""
+        if not is_traced((rows, shared)):
+            rows, shared = jax.tree.map(np.asarray, (rows, shared))
+            plan = plan_for(self.cost, count_rows(rows), self.most_lanes)
+            if self._key(plan, plan.devices[0], rows, shared) not in self._locks:
+                in_background(lambda: self._program(plan, plan.devices[0], rows, shared))
+
+    def _key(self, plan: Plan, device: Any, rows: Any, shared: Any) -> tuple[Any, ...]:
+        shapes = [(a.shape[1:], a.dtype) for a in jax.tree.leaves(rows)]
+        shapes += [(a.shape, a.dtype) for a in jax.tree.leaves(shared)]
+        return device, plan.lanes, plan.optimise, jax.tree.structure((rows, shared)), *shapes
+
+    def _program(self, plan: Plan, device: Any, rows: Any, shared: Any) -> Callable[..., Any]:
+        key = self._key(plan, device, rows, shared)
+        with self._locks.setdefault(key, threading.Lock()):
+            if key not in self._programs:
+                axis = (plan.lanes,) * (plan.lanes > 1)
+                block = jax.tree.map(lambda a: jax.ShapeDtypeStruct((*axis, *a.shape[1:]), a.dtype), rows)
+                arguments = placed((block, shared), jax.sharding.SingleDeviceSharding(device))
+                f = functools.partial(_side_by_side, self.one) if axis else self.one
+                self._programs[key] = compiled(f, arguments, (device,), plan.optimise)
+            return self._programs[key]
+
+
+def _side_by_side(one: Callable[[Any, Any], Any], rows: Any, shared: Any) -> Any:
+    return jax.vmap(one, in_axes=(0, None))(rows, shared)
+
+
+def traced_lanes(cost: Cost) -> int:
+    """Under a user's jit the device is not known yet, but will most likely be JAX's first choice."""
+    return cost.lanes(placing.is_accelerator(placing.devices_for(np.inf)[0]))

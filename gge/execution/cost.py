@@ -1,0 +1,48 @@
+"""What one row of a job costs, read from its program. It decides blocks, padding, optimisation and the device.
+
+It is a count and not a timing, so that the same call gives the same digits every time.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from jax.extend.core import jaxprs_in_params
+
+#: A loop of unknown length is taken to run this often.
+_PASSES = 30
+#: From so many operations for a Jacobian, optimised machine code repays its compilation on a single row.
+_COSTLY = 50_000
+
+
+class Cost(NamedTuple):
+    operations: float = 1.0  # of one pass over the conditions
+    unknowns: int = 1
+    widest: int = 1  # the largest array in that pass
+    rows: int = 1  # that are solved together as one
+    long_running: bool = False
+
+    @property
+    def is_costly(self) -> bool:
+        return self.long_running or self.operations * self.unknowns * self.rows > _COSTLY or self.lanes() < 8
+
+    def lanes(self, accelerated: bool = False) -> int:
+        """Rows that run side by side: their Jacobians fill a CPU core's cache, or keep a GPU busy."""
+        room, most = (2**24, 2**15) if accelerated else (2**14, 128)
+        fitting = min(most, room // (self.unknowns * max(self.unknowns, self.widest))) // self.rows
+        return 1 << max(fitting, 1).bit_length() - 1
+
+
+def _counted(body: Any) -> tuple[float, int]:
+    operations, widest = 0.0, 1
+    for step in body.eqns:
+        size = max((math.prod(getattr(v.aval, "shape", ())) for v in (*step.invars, *step.outvars)), default=1)
+        inner = [_counted(part) for part in jaxprs_in_params(step.params)]
+        passes = _PASSES if step.primitive.name == "while" else step.params.get("length", 1)
+        operations += passes * sum(count for count, _ in inner) if inner else size * (step.primitive.name != "slice")
+        widest = max(widest, size, *(width for _, width in inner))
+    return operations, widest
+
+
+def cost_of(program: Any, unknowns: int) -> Cost:
+    operations, widest = _counted(program.jaxpr)
+    return Cost(operations, unknowns, widest)

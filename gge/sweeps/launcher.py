@@ -1,0 +1,85 @@
+"""Feeding a chunk's points to the kernel, and sending those that it did not finish round again."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from gge.analysis.solve import point_of
+from gge.execution import devices as placing
+from gge.solver.status import Status
+from gge.sweeps.design import Design
+from gge.sweeps.kernel import Block, Economy, Shape, compiled_kernel
+from gge.sweeps.predictor import Method, Predictor
+from gge.system import System
+from gge.table import Params, put_rows, take_rows
+
+#: With an array for each unknown, a block's values fit a core's cache at this many lanes.
+_LANES, _MOST_BLOCKS = 256, 32
+#: The steps of each further round. Chord steps begin again and go on longer; near a corner, a Jacobian that was of the
+#: wrong side is taken again where its steps ended.
+_FURTHER_ROUNDS = {Method.CHORDS: (14,), Method.ONE_JACOBIAN: (4, 4, 6), Method.NEWTON: ()}
+
+
+@dataclass(frozen=True, eq=False)
+class Launcher:
+    system: System
+    params: Params
+    design: Design
+    of: tuple[str, ...]
+    derivatives: bool
+    predictor: Predictor
+    most_points: int
+
+    def _run(self, row: int, steps: int, points: np.ndarray, starts: np.ndarray | None) -> Block:
+        """One economy's points, in calls of one shape, so that any number of them compiles nothing new."""
+        predictor, cost = self.predictor, self.system.cost
+        devices = placing.devices_for(cost.operations * self.design.draws * len(self.params))
+        how = (predictor.degree, predictor.method, predictor.pivot)
+        shape = Shape(self.system, self.design.names, self.of, self.derivatives, *how, devices)
+        parameters, fitted = take_rows((point_of(self.system, self.params), predictor.fitted), row)
+        economy = Economy(parameters, fitted, self.design.box)
+        share, widest = -(-self.most_points // len(devices)), cost.lanes(placing.is_accelerator(devices[0]))
+        lanes = min(widest if predictor.method == Method.NEWTON else max(widest, min(_LANES, 32 * widest)), share)
+        count, blocks = points.shape[1], len(devices) * min(-(-share // lanes), _MOST_BLOCKS)
+
+        def in_blocks(rows: np.ndarray, start: int) -> np.ndarray:
+            part = rows[:, start : start + blocks * lanes]
+            used = -(-part.shape[1] // lanes)
+            if part.shape[1] % lanes:
+                part = np.pad(part, [(0, 0), (0, used * lanes - part.shape[1])], mode="edge")
+            placed = np.zeros((blocks, len(rows), lanes))
+            placed[:used] = part.reshape(len(rows), used, lanes).swapaxes(0, 1)
+            return placed
+
+        def joined(*parts: Any) -> np.ndarray:
+            used = (np.asarray(a)[: -(-(count - i * blocks * lanes) // lanes)] for i, a in enumerate(parts))
+            flat = [np.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1) for a in used]
+            return np.concatenate(flat, axis=-1)[..., :count]
+
+        results = []
+        for start in range(0, count, blocks * lanes):
+            by_block = np.where(start + lanes * np.arange(blocks) < count, steps, -1).astype(np.int32)
+            arguments = (by_block, *jax.tree.map(functools.partial(in_blocks, start=start), (points, starts)))
+            results.append(compiled_kernel(shape, economy, *arguments)(economy, *arguments))
+        return jax.tree.map(joined, *results)
+
+    def _one_economy(self, row: int, points: np.ndarray) -> Block:
+        resumes = self.predictor.method == Method.ONE_JACOBIAN
+        nowhere = np.broadcast_to(np.nan, (self.system.size, points.shape[1])) if resumes else None
+        found = self._run(row, self.predictor.steps, points, nowhere)
+        for steps in _FURTHER_ROUNDS[self.predictor.method]:
+            if len(left := np.flatnonzero(found.status == Status.STALLED)):
+                again = self._run(row, steps, points[:, left], found.ends[:, left] if resumes else None)
+                put_rows(found, (..., left), again)
+        return found._replace(ends=None)
+
+    def solve(self, points: np.ndarray) -> Block:
+        """Every economy at each of the points, in the order [point, economy]."""
+
+        def interleaved(*by_economy: np.ndarray) -> np.ndarray:
+            return np.stack(by_economy, axis=1).reshape(-1) if len(by_economy) > 1 else by_economy[0]
+
+        return jax.tree.map(interleaved, *(self._one_economy(row, points) for row in range(len(self.params))))

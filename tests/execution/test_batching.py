@@ -1,0 +1,97 @@
+"""Launches, padding and devices; and checks of data that need no compiler."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, strategies as st
+
+import gge
+from gge.execution import batching, devices
+from gge.execution.on_host import evaluated, is_plain
+from gge.sweeps import kernel
+from gge.system import system_of
+from tests.pitfalls import InnerLoop
+from tests.toys import Market, market_wage
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """The lanes of each launch, with a GPU's block sizes."""
+    found, program, compiled_kernel = [], batching.Batched._program, kernel.compiled_kernel
+
+    def watched(self, plan, *arguments):
+        run = program(self, plan, *arguments)
+        return lambda *values: found.append(plan.lanes) or run(*values)
+
+    def watched_kernel(shape, economy, steps, points, starts):
+        found.append(int((steps >= 0).sum()) * points.shape[-1])
+        return compiled_kernel(shape, economy, steps, points, starts)
+
+    monkeypatch.setattr(devices, "is_accelerator", lambda device: True)
+    monkeypatch.setattr(batching.Batched, "_program", watched)
+    monkeypatch.setattr("gge.sweeps.launcher.compiled_kernel", watched_kernel)
+    return found
+
+
+@pytest.mark.parametrize("rows", [8, 3000, 33_000])
+def test_with_a_gpus_blocks_rows_take_few_launches_and_little_padding(rows, launches):
+    params, tax = gge.calibrate(Market(), only="A").params, np.linspace(0, 0.9, rows)
+    launches.clear()
+    wage = gge.solve(Market(), params.replace(tax=tax)).outcomes["wage"]
+    np.testing.assert_allclose(wage, market_wage(params["a"], params["b"], tax=tax), rtol=1e-10)
+    passes = 3  # following, refining and reporting
+    assert passes <= len(launches) <= 2 * passes and passes * rows <= sum(launches) <= 2 * passes * rows
+
+
+def test_with_a_gpus_blocks_a_sweep_takes_few_launches(launches):
+    fit = gge.calibrate(Market(), only="A")
+    launches.clear()
+    assert gge.sweep(Market(), fit, vary={"tax": (0, 0.9)}, draws=33_000).counts == {"converged": 33_000}
+    assert len(launches) < 20 and sum(launches) <= 2.5 * 33_000  # with the pilot
+
+
+def test_a_costly_row_is_optimised_and_not_padded():
+    cheap, costly = (batching.plan_for(system_of(model).cost, 1) for model in (Market(), InnerLoop()))
+    assert (cheap.lanes, cheap.optimise, costly.lanes, costly.optimise) == (1, False, 1, True)
+
+
+def test_small_jobs_stay_on_the_cpu_unless_a_device_is_chosen(monkeypatch):
+    cpu = jax.local_devices(backend="cpu")
+    monkeypatch.setattr(devices, "local_devices", lambda kind: tuple(cpu) if kind == "cpu" else ("a GPU",))
+    cost = system_of(gge.models.Technology()).cost
+    assert devices.devices_for(cost.operations * cost.unknowns * 8) == tuple(cpu)
+    assert devices.devices_for(cost.operations * cost.unknowns * 33_000) == ("a GPU",)
+    with devices.running_on("cpu"):
+        assert batching.in_threads(devices.devices_for, [1e12, 1e12]) == [tuple(cpu)] * 2
+    with jax.default_device(cpu[0]):
+        assert devices.devices_for(1e12) == (cpu[0],)
+
+
+def rules(a, b):
+    return [
+        (a + b < 1) & (a * b >= 0) | ~(a - b > 2),
+        jnp.where(a > b, a / b, -(b**2)) != jnp.maximum(a, jnp.minimum(b, 0)),
+        jnp.isfinite(jnp.log(jnp.abs(a)) + jnp.sqrt(b)),
+        (a == b) * 2 <= 1,
+    ]
+
+
+_numbers = st.sampled_from([0.0, 1.0, -1.0, 0.5, 3.0, -2.5, np.inf, np.nan])
+
+
+@given(st.lists(st.tuples(_numbers, _numbers), min_size=4, max_size=4))
+def test_numpy_reads_rules_as_jax_does(pairs):
+    program, (a, b) = jax.make_jaxpr(rules)(0.0, 0.0), np.array(pairs).T
+    assert is_plain(program)
+    np.testing.assert_array_equal(evaluated(program, [a, b]), rules(jnp.asarray(a), jnp.asarray(b)))
+
+
+def test_rules_on_arrays_are_still_checked():
+    class Summed(Market):
+        def check_data(self, d):
+            return {"the sum must be below 3": jnp.sum(jnp.array([d.wage, d.hours])) < 3}
+
+    assert not is_plain(system_of(Summed()).data_rules.program)
+    with pytest.raises(gge.InputError, match="below 3"):
+        gge.calibrate(Summed())
