@@ -1,7 +1,11 @@
-PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
+# The first Python on the PATH that is recent enough; and the newest of all, pyenv's among them.
+CANDIDATES := python3 python $(foreach minor,11 12 13 14 15 16,python3.$(minor))
+PYTHON ?= $(shell for p in $(CANDIDATES); do $$p -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$p && break; done)
+NEWEST ?= $(shell for p in $(CANDIDATES) $${PYENV_ROOT:-$$HOME/.pyenv}/versions/3.*/bin/python; do \
+	$$p -c 'import sys; v = sys.version_info; v.releaselevel == "final" and print(v.minor, sys.executable)' 2>/dev/null; done | sort -n | tail -n 1 | cut -d ' ' -f 2-)
 
-.PHONY: run test lint bench test-oldest
+.PHONY: run test lint bench test-newest test-oldest
 
 run: .venv/with-core
 	@$(BIN)/gge replicate technology --quick
@@ -15,12 +19,13 @@ lint: .venv/with-lint
 	$(BIN)/mypy
 
 bench: .venv/with-bench
-	$(BIN)/python benchmarks/solve.py
-	$(BIN)/python benchmarks/sweep.py
-	$(BIN)/python benchmarks/calibrations.py bootstrap
-	$(BIN)/python benchmarks/calibrations.py schooling
-	$(BIN)/python benchmarks/calibrations.py marriage
-	$(BIN)/python benchmarks/command_line.py
+	$(BIN)/python benchmarks
+
+# The solver, the sweeps and the main job on the newest Python at hand, which gets a newer JAX.
+test-newest:
+	"$(NEWEST)" -m venv .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[test]"
+	.venv-newest/bin/python -m pytest -n 2 --dist loadfile tests/solver tests/execution tests/sweeps tests/models/test_technology.py
 
 # The tests, with every dependency at the lower bound that pyproject.toml states.
 test-oldest:
@@ -30,6 +35,7 @@ test-oldest:
 	.venv-oldest/bin/python -m pytest -n 2 --dist loadfile
 
 $(BIN)/python:
+	$(if $(PYTHON),,$(error gge needs Python 3.11 or later. Install one, or name it: make PYTHON=/path/to/python))
 	$(PYTHON) -m venv .venv
 
 .venv/with-%: pyproject.toml | $(BIN)/python
