@@ -13,7 +13,7 @@ import numpy as np
 
 from gge import progress
 from gge.execution import devices as placing
-from gge.execution.compiling import compiled, placed
+from gge.execution.compiling import compiled, placed, wholly_on
 from gge.execution.cost import Cost
 from gge.execution.threads import in_background, in_threads
 from gge.table import is_traced
@@ -141,7 +141,7 @@ class Batched:
             if key not in self._programs:
                 axis = (plan.lanes,) * (plan.lanes > 1)
                 block = jax.tree.map(lambda a: jax.ShapeDtypeStruct((*axis, *a.shape[1:]), a.dtype), rows)
-                arguments = placed((block, shared), jax.sharding.SingleDeviceSharding(device))
+                arguments = placed((block, shared), wholly_on(device))
                 f = functools.partial(_side_by_side, self.one) if axis else self.one
                 self._programs[key] = compiled(f, arguments, (device,), plan.optimise)
             return self._programs[key]

@@ -27,6 +27,12 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
+def wholly_on(device: Any) -> Any:
+    """The sharding of one device, which JAX 0.12 makes by another name."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+    return make(device)
+
+
 def placed(arguments: Any, sharding: Any) -> Any:
     """What stands for these arrays, on the devices of `sharding`, when a function is compiled."""
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments)

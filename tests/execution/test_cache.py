@@ -103,7 +103,7 @@ def folder(tmp_path):
 
 def run(f, x):
     device = jax.local_devices(backend="cpu")[0]
-    arguments = compiling.placed((np.asarray(x),), jax.sharding.SingleDeviceSharding(device))
+    arguments = compiling.placed((np.asarray(x),), compiling.wholly_on(device))
     return compiling.compiled(f, arguments, (device,))(np.asarray(x))
 
 
