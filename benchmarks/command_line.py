@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -40,22 +41,22 @@ def start_up(scratch):
         "inference technology --se bootstrap": "",
         "solve marriage --set wage_ratio=0.9": "",
     }
-    times = {"import jax, pandas": timed(lambda: run("-c", "import jax, pandas"), 5)[0]}
+    times, imports = {}, []
     for number, (name, words) in enumerate(commands.items()):
         os.environ["GGE_CACHE_DIR"] = f"{scratch}/cache-{number}"
         command = ("-m", "gge", *(words or name).split())
         times[f"{name}, cold"] = run(*command)[0]
         times[f"{name}, warm"] = timed(functools.partial(run, *command), 3, False)[0]
+        imports += [run("-c", "import jax, pandas")[0] for _ in range(3)]  # in between, as a machine's speed drifts
     script = Path(__file__).with_name("scipy_tables.py")
     times["Tables 1-3 by a SciPy script"], (_, _, printed) = timed(lambda: run(script))
     ours = gge.decompose(gge.models.Technology()).set_index(["factors", "outcome"])["variance_ratio"]
     cells = [line.split() for line in printed.splitlines()]
     require_equal("The SciPy script", [float(cell[2]) for cell in cells], [ours[*cell[:2]] for cell in cells], 1e-6)
     for words in ("data technology", "models technology", "--help"):
-        times[words] = timed(functools.partial(run, "-m", "gge", *words.split(), *["--no-cache"] * ("data" in words)))[
-            0
-        ]
-    show("Start-up", "seconds", times)
+        command = ("-m", "gge", *words.split(), *["--no-cache"] * ("data" in words))
+        times[words] = timed(functools.partial(run, *command))[0]
+    show(f"Start-up, with JAX {version('jax')}", "seconds", {"import jax, pandas": np.median(imports)} | times)
 
 
 def growth(scratch):
