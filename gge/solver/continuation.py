@@ -140,6 +140,7 @@ def _corrected(f: Homotopy, path: Path, space: Space) -> tuple[Station, jax.Arra
         exchange = jnp.where(starting, first.conditions / first.unknowns, exchange)
         z = jnp.where(starting & resting(x, value, bounds), x - value / exchange, z)
         value, jacobian = value + exchange * (z - x), jnp.where(z != x, jnp.diag(exchange), jacobian)
+    space = space.around(x, jacobian)
     span = space.size(z)
     units = units_of(value, jacobian, jnp.where(z != x, span, space.size(z, 1e-2)), space.is_level)
     factors = factorise(units.scaled(jacobian))

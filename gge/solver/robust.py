@@ -10,8 +10,8 @@ import numpy as np
 from gge.solver.bounds import largest, project, smooth_violation, unmet
 from gge.solver.control import choose, only_if, value_and_jacobian
 from gge.solver.linear import svd
-from gge.solver.scaling import Residual, Space, Units, irregular, units_of
-from gge.solver.search import NEAR_ZERO, Search, newton_search, unstarted
+from gge.solver.scaling import NEAR_ZERO, Residual, Space, Units, irregular, units_of
+from gge.solver.search import Search, newton_search, unstarted
 from gge.solver.status import Status
 
 _NEWTON, _DESCENT, _BOLD, _RESTART = range(4)

@@ -10,6 +10,8 @@ import numpy as np
 from gge.solver.bounds import Bounds
 
 Residual = Callable[[jax.Array], jax.Array]
+#: Below this share of its typical size, a level is as good as zero, unless the conditions show otherwise.
+NEAR_ZERO = 1e-4
 
 
 class Space(NamedTuple):
@@ -22,6 +24,19 @@ class Space(NamedTuple):
     def size(self, x: Any, floor: Any = 1.0) -> jax.Array:
         """What a move in each unknown is compared with. No level counts as below `floor` times its typical size."""
         return jnp.where(self.is_level, jnp.maximum(jnp.abs(x), floor * self.typical), 1.0)
+
+    def around(self, x: jax.Array, jacobian: jax.Array) -> "Space":
+        """With a smaller typical size for a level that is near a corner and still counts, as hours do in a log.
+
+        It counts if doubling it moves some condition about as much as doubling the other unknowns does.
+        """
+        if self.bounds is None:
+            return self
+        near_zero = self.is_level & (jnp.abs(x) < NEAR_ZERO * self.typical)
+        others = jnp.sum(jnp.abs(jacobian) * jnp.where(near_zero, 0.0, self.size(x)), axis=1, keepdims=True)
+        own = jnp.abs(jacobian * x)
+        counts = jnp.any((own > 1e-3 * others) & (own < 1e3 * others), axis=0)
+        return self._replace(typical=jnp.where(near_zero & counts, 100 * jnp.abs(x), self.typical))
 
 
 def levels_like(x0: Any, bounds: Bounds | None = None) -> Space:

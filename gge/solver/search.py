@@ -13,13 +13,11 @@ import numpy as np
 from gge.solver.bounds import binding, largest, linearised, project, resting, unmet, violation
 from gge.solver.control import choose
 from gge.solver.linear import Factors, factorise
-from gge.solver.scaling import Residual, Space, Units, irregular, units_of
+from gge.solver.scaling import NEAR_ZERO, Residual, Space, Units, irregular, units_of
 from gge.solver.status import Status, first_that_applies
 
 #: On the Newton step, relative to each unknown's size.
 TOLERANCE = 1e-10
-#: Below this share of its typical size, a level is as good as zero for the tolerance.
-NEAR_ZERO = 1e-4
 _SHORTEST_STEP = 1e-9
 #: A Jacobian is used again if, at the rate of the last step, this many more would finish the search.
 _REUSES = 4
@@ -48,6 +46,7 @@ class _Linear(NamedTuple):
     active: jax.Array
     units: Units
     factors: Factors
+    space: Space
 
     def step(self, residual: jax.Array) -> jax.Array:
         return self.units.unknowns * self.factors.solve(-residual / self.units.conditions)
@@ -64,13 +63,13 @@ class _Walk(NamedTuple):
     going: jax.Array
 
 
-def _is_regular_root(f: Residual, at: _Walk, linear: _Linear, space: Space, tol: Any, asked: jax.Array) -> jax.Array:
+def _is_regular_root(f: Residual, at: _Walk, linear: _Linear, tol: Any, asked: jax.Array) -> jax.Array:
     """Whether the conditions answer a small move in their weakest direction as the Jacobian says they will.
 
     They do not where a slope is only rounding error, or where another root lies within the move. Near zero a level
     has no size of its own, and a kink has two sides, so several moves are tried until one passes.
     """
-    x, left = at.x, unmet(at.x, at.value, space.bounds)
+    x, space, left = at.x, linear.space, unmet(at.x, at.value, linear.space.bounds)
     own, wide = jnp.where(x == 0, space.size(x, NEAR_ZERO), space.size(x, 0.0)), linear.units.unknowns
     sizes = jnp.stack([space.size(x, NEAR_ZERO), own, wide, wide, jnp.maximum(wide, 1.0)])
     lengths = jnp.minimum(np.array([1, -1, 1, 100, 1]) * jnp.maximum(1e4 * tol, 1e-6), 1e-2).astype(x.dtype)
@@ -99,13 +98,14 @@ def _newton_step(f: Residual, x: jax.Array, space: Space, tol: Any, aim: Any, sl
     """One Jacobian's worth of progress: a line search, then further steps with the same factors."""
     bounds, (value, jacobian) = space.bounds, linearised(f, x, space.bounds)
     jacobian = jnp.where(resting(x, value, bounds), 0.0, jacobian)  # those unknowns will not move
+    space = space.around(x, jacobian)
     units, active = units_of(value, jacobian, space.size(x), space.is_level), jnp.zeros(len(x), bool)
     exchange = units.conditions / units.unknowns  # between a condition and its unknown's distance from a bound
     if bounds is not None:
         active, bound = binding(x, value, bounds, exchange)
         active, bound = active | resting(x, value, bounds), jnp.where(active, bound, x)
         jacobian = jnp.where(active[:, None], jnp.diag(exchange), jacobian)
-    linear = _Linear(jacobian, active, units, factorise(units.scaled(jacobian)))
+    linear = _Linear(jacobian, active, units, factorise(units.scaled(jacobian)), space)
 
     def measured(x: jax.Array, value: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         gap, left = violation(x, value, bounds, exchange), unmet(x, value, bounds)
@@ -170,13 +170,13 @@ def newton_search(
     def step(state: Progress) -> Progress:
         x = state.search.x
         walk, linear = _newton_step(f, x, space, tol, aim, slack)
-        distance = largest((walk.x - x) / space.size(walk.x, NEAR_ZERO))
+        distance = largest((walk.x - x) / linear.space.size(walk.x, NEAR_ZERO))
         same_corners = jnp.all(linear.active == resting(walk.x, walk.value, space.bounds))
         vouched = (distance <= 100 * tol) | ((distance <= _NEARBY) & same_corners)
         slow = jnp.where(walk.length < _SHORT_STEP, state.slow + 1, jnp.where(walk.length == 1, 0, state.slow))
         stuck = ~walk.moved | (slow >= _PATIENCE)
         finished = ((vouched & (walk.error <= tol)) | stuck) & jnp.isfinite(walk.error)
-        is_root = _is_regular_root(f, walk, linear, space, tol, finished)
+        is_root = _is_regular_root(f, walk, linear, tol, finished)
 
         outward = jnp.any(jnp.abs(walk.x) - jnp.abs(x) > 0.5 * jnp.abs(walk.x - x) + 1e-3 * space.size(x))
         drift = jnp.where(outward & (walk.length == 1) & (walk.error > 0.9 * state.error), state.drift + 1, 0)

@@ -14,8 +14,8 @@ import numpy as np
 from gge.solver.bounds import Bounds, binding, just_inside, project, resting
 from gge.solver.control import once
 from gge.solver.linear import inverses_across
-from gge.solver.scaling import Space
-from gge.solver.search import NEAR_ZERO, TOLERANCE
+from gge.solver.scaling import NEAR_ZERO, Space
+from gge.solver.search import TOLERANCE
 
 #: One array over the lanes for each unknown, or for each condition.
 Rows = list[jax.Array]
@@ -46,6 +46,12 @@ def projected(space: Space, u: Sequence[jax.Array]) -> Rows:
 def sizes(space: Space, u: Rows, floor: float = 1.0) -> list[Any]:
     own = zip(u, space.typical, space.is_level, strict=True)
     return [jnp.maximum(jnp.abs(row), floor * typical) if is_level else 1.0 for row, typical, is_level in own]
+
+
+def _finest(space: Space, u: Rows) -> list[Any]:
+    """What the tolerance is relative to. A level just off its corner may stand in a log, so it gets no floor."""
+    own = zip(u, sizes(space, u, NEAR_ZERO), _own_bounds(space), space.is_level, strict=True)
+    return [jnp.where(x == 0, size, jnp.abs(x)) if bounds and is_level else size for x, size, bounds, is_level in own]
 
 
 def _unmet(space: Space, u: Rows, values: Rows) -> Rows:
@@ -133,7 +139,7 @@ def newton_steps(
     gaps = [gap / row for gap, row in zip(_unmet(space, u, values), at.rows, strict=True)]
     left = [
         move * at.columns[i] / size
-        for i, (move, size) in enumerate(zip(_steered(at.inverse, gaps), sizes(space, u, NEAR_ZERO), strict=True))
+        for i, (move, size) in enumerate(zip(_steered(at.inverse, gaps), _finest(space, u), strict=True))
     ]
     return u, (_length(left) <= TOLERANCE) & (_length(gaps) <= TOLERANCE), at.sign
 

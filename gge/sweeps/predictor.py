@@ -189,12 +189,16 @@ def _with_chords(
     ok, roots, reach = found.status == 0, rough.roots, rough.reach
     known, unseen = ok & ~held_out, ok & held_out
     inverse = np.nan_to_num(_linearised(system)((found.x, p))[2], posinf=0, neginf=0)
-    weights = np.max(np.abs(inverse[ok]) / _size(system, found.x[ok], 1e-2)[..., None], axis=(0, 1)) + 1e-300
+    size = _size(system, found.x[ok], 1e-2)
+    if system.bounds is not None:  # a level just off its corner may stand in a log, so it gets no floor
+        size = np.where(
+            np.isfinite(system.bounds).any(axis=0) & (found.x[ok] != 0), _size(system, found.x[ok], 0), size
+        )
+    weights = np.max(np.abs(inverse[ok]) / size[..., None], axis=(0, 1)) + 1e-300
     inverses = _least_squares(basis[:few, known], (inverse[known] / weights).reshape(known.sum(), -1))
 
-    u = start = _start(system, roots.astype(_SINGLE), basis[:, unseen].astype(_SINGLE)).astype(
-        float
-    )  # as in the kernel
+    # In single precision, as in the kernel.
+    u = start = _start(system, roots.astype(_SINGLE), basis[:, unseen].astype(_SINGLE)).astype(float)
     steps, shares = (inverses @ basis[:few, unseen]).T.reshape(-1, system.size, system.size), []
     for _ in range(_MOST_CHORD_STEPS + 1):
         u, gap, _ = _linearised(system)((u, take_rows(p, unseen)))

@@ -256,3 +256,26 @@ def test_a_parameter_that_is_not_one_number_is_named(value):
 
     with pytest.raises(gge.InputError, match="parameter kappa must have one number"):
         gge.solve(Odd())
+
+
+class Vanishing(gge.Model):
+    """Hours that may be zero, but never are, and that count through their log however few they get."""
+
+    parameters = {"a": gge.Parameter(0.0)}
+    unknowns = {"hours": gge.Unknown(1.0, "[0, inf)"), "wage": gge.Unknown(1.0)}
+    calibration = gge.Setup(free=("a",), targets=("hours",))
+    data = {"economy": ["here"], "hours": [1.0]}
+
+    def conditions(self, x, p):
+        return {"hours": jnp.log(x.hours * x.wage) + p.a, "wage": x.wage - 1 - x.hours**2}
+
+
+@pytest.mark.parametrize("ends", [(10, 45), (30, 30.5), (38, 38.01)])
+def test_a_level_far_below_its_guess_keeps_its_digits_near_a_corner(ends):
+    fit = gge.calibrate(Vanishing())
+    rows = gge.sweep(Vanishing(), fit, vary={"a": ends}, draws=2048, derivatives=True).to_frame()
+    a = rows["a"].to_numpy()
+    solved = gge.solve(Vanishing(), fit.params.replace(a=a))
+    assert not solved.jumped.any()
+    for found in (solved.outcomes["hours"], rows["hours"], -rows["d_hours_d_a"]):
+        np.testing.assert_allclose(found, np.exp(-a), rtol=1e-8)
