@@ -84,7 +84,7 @@ with tempfile.TemporaryDirectory() as folder:
     os.environ["GGE_CACHE_DIR"] = f"{folder}/cache"
     for name in ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"):  # an installed gge has its bytecode
         os.environ.pop(name, None)
+    if asked.part != "start-up":  # first, since a child's peak memory counts that of this process at its birth
+        growth(folder)
     if asked.part != "growth":
         start_up(folder)
-    if asked.part != "start-up":
-        growth(folder)
