@@ -40,7 +40,7 @@ def schooling(path):
     """Nelder-Mead gets gge's own compiled conditions, which is far quicker than any in NumPy."""
     import jax
 
-    from gge.system import system_of
+    from gge.modelling.system import system_of
 
     model = gge.models.Schooling(closure="authors")
     data = gge.read_data(model, path)

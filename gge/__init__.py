@@ -25,16 +25,16 @@ _HOMES = {
     "gge.api.multiplicity": ("equilibria",),
     "gge.api.reporting": ("plot_sweep", "replicate", "write_report"),
     "gge.api.sweeping": ("sobol_indices", "sweep"),
-    "gge.declarations": ("Column", "Parameter", "Setup", "Unknown"),
+    "gge.modelling.declarations": ("Column", "Parameter", "Setup", "Unknown"),
     "gge.errors": ("FailureWarning", "GGEWarning", "InputError"),
     "gge.execution.cache": ("enable_cache",),
     "gge.io": ("read_data", "read_params", "write"),
-    "gge.loading": ("load_model",),
-    "gge.model": ("Model",),
+    "gge.modelling.loading": ("load_model",),
+    "gge.modelling.model": ("Model",),
     "gge.solver.newton": ("Root", "newton"),
     "gge.solver.status": ("Status",),
     "gge.sweeps.run": ("Sweep",),
-    "gge.table": ("Params", "Table"),
+    "gge.modelling.table": ("Params", "Table"),
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = ["models", *sorted(_HOME_OF)]
@@ -57,16 +57,16 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow __getatt
     from gge.api.multiplicity import equilibria as equilibria
     from gge.api.reporting import plot_sweep as plot_sweep, replicate as replicate, write_report as write_report
     from gge.api.sweeping import sobol_indices as sobol_indices, sweep as sweep
-    from gge.declarations import Column as Column, Parameter as Parameter, Setup as Setup, Unknown as Unknown
     from gge.errors import FailureWarning as FailureWarning, GGEWarning as GGEWarning, InputError as InputError
     from gge.execution.cache import enable_cache as enable_cache
     from gge.io import read_data as read_data, read_params as read_params, write as write
-    from gge.loading import load_model as load_model
-    from gge.model import Model as Model
+    from gge.modelling.declarations import Column as Column, Parameter as Parameter, Setup as Setup, Unknown as Unknown
+    from gge.modelling.loading import load_model as load_model
+    from gge.modelling.model import Model as Model
+    from gge.modelling.table import Params as Params, Table as Table
     from gge.solver.newton import Root as Root, newton as newton
     from gge.solver.status import Status as Status
     from gge.sweeps.run import Sweep as Sweep
-    from gge.table import Params as Params, Table as Table
 else:
 
     def __getattr__(name: str) -> Any:

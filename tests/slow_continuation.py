@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gge.system import system_of
+from gge.modelling.system import system_of
 
 
 @functools.cache

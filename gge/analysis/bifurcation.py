@@ -17,14 +17,14 @@ from gge.analysis.requirements import judged
 from gge.analysis.solve import point_of
 from gge.errors import Failure, warn
 from gge.execution.batching import Batched
+from gge.modelling.system import Point, System, system_of
+from gge.modelling.table import take_rows
 from gge.solver.bounds import project
 from gge.solver.continuation import Course, Path, advance, set_out
 from gge.solver.control import choose
 from gge.solver.scaling import Space
 from gge.solver.search import Search
 from gge.solver.status import Status
-from gge.system import Point, System, system_of
-from gge.table import take_rows
 
 #: Where in the range equilibria are looked for, to trace from. Round numbers are where kinks lie.
 _SEEDS = np.array([0, 0.263, 0.487, 0.741, 1])

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from gge.analysis.requirements import judged, parameters_valid
+from gge.modelling.system import Point, System
 from gge.solver.bounds import largest, project
 from gge.solver.continuation import Course, Homotopy, Path, follow, set_out
 from gge.solver.control import choose
@@ -17,7 +18,6 @@ from gge.solver.robust import robust_search
 from gge.solver.scaling import irregular
 from gge.solver.search import TOLERANCE, Search, newton_search, unstarted
 from gge.solver.status import Status, first_that_applies
-from gge.system import Point, System
 
 _QUICK_STEPS, _CAREFUL_STEPS = 20, 400
 #: How far back a branch is followed in search of its way round a fold, in lengths of the line.

@@ -14,13 +14,13 @@ from gge.analysis.locate import locator_of
 from gge.analysis.requirements import identities_hold
 from gge.analysis.uniqueness import scaled_jacobians, weakest
 from gge.errors import listing, require_known, warn
-from gge.loading import explain
-from gge.model import Model
-from gge.schema import moment_names
+from gge.modelling.loading import explain
+from gge.modelling.model import Model
+from gge.modelling.program import Traced
+from gge.modelling.schema import moment_names
+from gge.modelling.system import Point, System, system_of
 from gge.solver.implicit import linearise
 from gge.solver.status import Status
-from gge.system import Point, System, system_of
-from gge.traced import Traced
 
 _SHORT_SEARCH = 16
 

@@ -20,10 +20,10 @@ from gge.analysis.messages import about_failures, about_rows, rows_named
 from gge.analysis.sensitivity import long_frame, outcome_slopes, resolution
 from gge.analysis.solve import JUMPED, Equilibrium, point_of, solve_quietly
 from gge.errors import Failure, InputError, listing, require_known, warn
-from gge.model import Model, chosen_options
+from gge.modelling.model import Model, chosen_options
+from gge.modelling.system import system_of
+from gge.modelling.table import Anchor, Params
 from gge.solver.status import Status
-from gge.system import system_of
-from gge.table import Anchor, Params
 
 MOST_SOLVES = 2_000_000
 Factors = Mapping[str, Sequence[str]]

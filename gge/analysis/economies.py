@@ -11,9 +11,9 @@ from gge.analysis.calibration.request import names_of
 from gge.analysis.messages import refuse_invalid
 from gge.analysis.solve import point_of, warn_if_calibrated_otherwise
 from gge.errors import InputError, require_known
-from gge.model import Model, Named
-from gge.system import system_of
-from gge.table import Params, rows_given
+from gge.modelling.model import Model, Named
+from gge.modelling.system import system_of
+from gge.modelling.table import Params, rows_given
 
 Names = str | Iterable[str] | None
 

@@ -15,12 +15,12 @@ from gge.analysis.messages import about_rows
 from gge.analysis.solve import point_of, solve
 from gge.errors import Failure, InputError, warn
 from gge.execution.batching import Batched
+from gge.modelling.system import Point, System, system_of
+from gge.modelling.table import take_rows
 from gge.solver.bounds import largest
 from gge.solver.scaling import Space
 from gge.solver.search import TOLERANCE, Search, newton_search
 from gge.solver.status import Status
-from gge.system import Point, System, system_of
-from gge.table import take_rows
 
 MOST_STARTS = 2_000_000
 _MOST_ROUNDS, _STEPS = 8, 60

@@ -15,9 +15,9 @@ from gge.analysis.messages import about_rows, rows_named
 from gge.analysis.sensitivity import long_frame, recalibrated_response, result_names, result_values
 from gge.analysis.solve import JUMPED, solve, solve_quietly
 from gge.errors import Failure, InputError, listing, require_known, warn
-from gge.schema import SE_SUFFIX
+from gge.modelling.schema import SE_SUFFIX
+from gge.modelling.table import SomeRows
 from gge.solver.status import status_names
-from gge.table import SomeRows
 
 METHODS = ("delta", "bootstrap")
 

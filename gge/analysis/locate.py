@@ -9,13 +9,13 @@ import numpy as np
 
 from gge.analysis.branch import Located, Origin, carefully, most_steps, needs_care, quick_search, walked
 from gge.execution.batching import Batched, among, plan_for
+from gge.modelling.system import Point, System
+from gge.modelling.table import Anchor, backend, is_traced, put_rows, take_rows, without_derivatives
 from gge.solver.bounds import largest, project
 from gge.solver.continuation import Course, Path, set_out
 from gge.solver.implicit import contained, implicit
 from gge.solver.search import Search, unstarted
 from gge.solver.status import Status
-from gge.system import Point, System
-from gge.table import Anchor, backend, is_traced, put_rows, take_rows, without_derivatives
 
 #: On the CPU, paths are paused after so many steps and the unfinished regrouped: in a block the slowest sets the time.
 _PAUSES = (5, 12, 40)

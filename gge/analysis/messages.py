@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from gge.errors import Failure, InputError, listing
-from gge.model import Model
-from gge.schema import broken_parameter_rules
+from gge.modelling.model import Model
+from gge.modelling.schema import broken_parameter_rules
+from gge.modelling.table import Table, is_traced, without_derivatives
 from gge.solver.status import Status
-from gge.table import Table, is_traced, without_derivatives
 
 
 def rows_named(labels: Sequence[str], where: Any) -> str:

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from gge.model import Named
+from gge.modelling.model import Named
+from gge.modelling.system import Point, System
 from gge.solver.bounds import project
 from gge.solver.control import once
 from gge.solver.scaling import irregular
 from gge.solver.search import Search
 from gge.solver.status import Status, first_that_applies
-from gge.system import Point, System
 
 #: Identities follow from the conditions, so they inherit the tolerance, magnified.
 IDENTITY_TOLERANCE = 1e-7

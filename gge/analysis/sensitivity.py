@@ -17,8 +17,8 @@ from gge.analysis.requirements import with_spread
 from gge.analysis.solve import Equilibrium, point_of, solve
 from gge.errors import Failure, InputError, warn
 from gge.execution.batching import Batched
-from gge.system import Point, System, system_of
-from gge.table import Array
+from gge.modelling.system import Point, System, system_of
+from gge.modelling.table import Array
 
 
 @functools.lru_cache(maxsize=256)

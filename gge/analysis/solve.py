@@ -14,15 +14,15 @@ from gge.analysis.locate import locator_of
 from gge.analysis.messages import about_failures, about_rows
 from gge.analysis.requirements import identities_hold
 from gge.analysis.uniqueness import not_unique
-from gge.display import ShownAsFrame
 from gge.errors import InputError, listing, require_known, warn
 from gge.execution.batching import Batched
-from gge.model import Model, Named, calibrate_alike
-from gge.schema import broken_parameter_rules
+from gge.modelling.display import ShownAsFrame
+from gge.modelling.model import Model, Named, calibrate_alike
+from gge.modelling.schema import broken_parameter_rules
+from gge.modelling.system import Point, System, system_of
+from gge.modelling.table import Anchor, Array, Params, as_jax, backend, is_traced, take_rows, without_derivatives
 from gge.solver.precision import require_float64
 from gge.solver.status import Status, status_names
-from gge.system import Point, System, system_of
-from gge.table import Anchor, Array, Params, as_jax, backend, is_traced, take_rows, without_derivatives
 
 JUMPED = (
     "the calibrated equilibrium ends on the way to these parameters, at a fold or where it cannot be followed, so "

@@ -15,9 +15,9 @@ from gge.analysis.economies import Economies
 from gge.analysis.messages import about_failures, about_rows
 from gge.analysis.solve import Equilibrium, anchored, solve, solve_quietly
 from gge.errors import InputError, require_known, warn
+from gge.modelling.system import system_of
+from gge.modelling.table import Params, put_rows, take_rows
 from gge.solver.status import Status, status_names
-from gge.system import system_of
-from gge.table import Params, put_rows, take_rows
 
 #: Strides, in the log or logit of an instrument with a bounded range; else in multiples of its size.
 _FIRST_STRIDE, _LONGEST_STRIDE, _SHORTEST_STRIDE = 0.05, 0.5, 1e-3

@@ -12,15 +12,15 @@ import pandas as pd
 from gge.analysis.economies import Economies
 from gge.analysis.messages import about_failures, refuse_invalid
 from gge.analysis.solve import Equilibrium, point_of, solve, solve_quietly
-from gge.display import ShownAsFrame
 from gge.errors import InputError, require_known, warn
 from gge.execution.batching import Batched
 from gge.execution.cost import Cost
-from gge.model import Model, Named, related
+from gge.modelling.display import ShownAsFrame
+from gge.modelling.model import Model, Named, related
+from gge.modelling.system import Point, System, as_floats, p_values, system_of, x_values
+from gge.modelling.table import Array, Params, backend, is_traced
 from gge.solver.implicit import contained
 from gge.solver.status import Status, status_names
-from gge.system import Point, System, as_floats, p_values, system_of, x_values
-from gge.table import Array, Params, backend, is_traced
 
 MOST_PERIODS = 10_000
 

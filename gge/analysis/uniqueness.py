@@ -8,12 +8,12 @@ import numpy as np
 
 from gge.errors import listing
 from gge.execution.batching import Batched
+from gge.modelling.system import Point, System
+from gge.modelling.table import take_rows
 from gge.solver.implicit import linearise
 from gge.solver.scaling import units_of
 from gge.solver.search import Search
 from gge.solver.status import Status
-from gge.system import Point, System
-from gge.table import take_rows
 
 _PART_IN_DIRECTION = 1e-3
 

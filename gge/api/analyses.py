@@ -20,8 +20,8 @@ from gge.analysis.locate import locator_of
 from gge.api.fitting import Given, draws_and_seed, economies_from, note_bundled_errors
 from gge.execution.batching import among
 from gge.execution.devices import on_chosen_device
-from gge.model import Model, Named
-from gge.system import system_of
+from gge.modelling.model import Model, Named
+from gge.modelling.system import system_of
 
 
 @on_chosen_device

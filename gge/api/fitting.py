@@ -12,15 +12,15 @@ from gge.analysis.calibration.unheeded import without_effect
 from gge.analysis.economies import Economies, checked
 from gge.analysis.locate import locator_of
 from gge.analysis.solve import Equilibrium
-from gge.declarations import Setup
 from gge.errors import InputError, listing, warn
 from gge.execution.devices import on_chosen_device
 from gge.io import read_data
 from gge.io.sources import Source
-from gge.model import Model, Named, calibrate_alike, fitted_variant
-from gge.schema import SE_SUFFIX, needed_parameters
-from gge.system import system_of
-from gge.table import Params, Table, is_traced
+from gge.modelling.declarations import Setup
+from gge.modelling.model import Model, Named, calibrate_alike, fitted_variant
+from gge.modelling.schema import SE_SUFFIX, needed_parameters
+from gge.modelling.system import system_of
+from gge.modelling.table import Params, Table, is_traced
 
 #: Data to calibrate to (None for the bundled table), or the result of having done so.
 Given: TypeAlias = Source | Table | Fit | Params | None

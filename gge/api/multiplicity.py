@@ -14,10 +14,10 @@ from gge.errors import InputError, require_known
 from gge.execution.devices import on_chosen_device
 from gge.io import write
 from gge.io.writers import require_writable
-from gge.model import Model, Named
+from gge.modelling.model import Model, Named
+from gge.modelling.system import System, system_of
 from gge.report.exhibits import FIGURE_KINDS, drawn_by
 from gge.sweeps.design import sobol_design
-from gge.system import System, system_of
 
 _MOST_OUTCOMES_DRAWN, _MOST_ECONOMIES_DRAWN = 4, 8
 

@@ -13,12 +13,12 @@ from gge.api.fitting import Given, economies_from
 from gge.errors import InputError, collected, require_known, warn
 from gge.execution.devices import on_chosen_device
 from gge.io.sources import Source
-from gge.loading import BUILT_IN
-from gge.model import Model, Named, summary_of
+from gge.modelling.loading import BUILT_IN
+from gge.modelling.model import Model, Named, summary_of
+from gge.modelling.system import system_of
+from gge.modelling.table import Table
 from gge.report.exhibits import FIGURE_KINDS, Exhibit
 from gge.report.overview import overview
-from gge.system import system_of
-from gge.table import Table
 
 if TYPE_CHECKING:
     from gge.sweeps.run import Sweep

@@ -22,14 +22,14 @@ from gge.execution.devices import local_devices, running_on
 from gge.io import read_data
 from gge.io.reader import read_table
 from gge.io.sources import Source
-from gge.model import Model, Named
-from gge.schema import SE_SUFFIX, Field, data_fields
+from gge.modelling.model import Model, Named
+from gge.modelling.schema import SE_SUFFIX, Field, data_fields
+from gge.modelling.system import forget_system, system_of
+from gge.modelling.table import Table
 from gge.sweeps import run, sobol_indices as indices
 from gge.sweeps.cluster import connected
 from gge.sweeps.design import Design, Points, grid_design, sobol_design
 from gge.sweeps.job import Job
-from gge.system import forget_system, system_of
-from gge.table import Table
 
 
 def _variable(model: Model, recalibrate: bool) -> dict[str, Field]:

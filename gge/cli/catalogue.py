@@ -2,11 +2,11 @@
 
 import pandas as pd
 
-from gge.loading import BUILT_IN, load_model
-from gge.model import Model, option_choices, option_types, summary_of
+from gge.modelling.loading import BUILT_IN, load_model
+from gge.modelling.model import Model, option_choices, option_types, summary_of
+from gge.modelling.schema import SE_SUFFIX, data_fields, measured_names, recorded_names
+from gge.modelling.system import system_of
 from gge.report.exhibits import TableExhibit
-from gge.schema import SE_SUFFIX, data_fields, measured_names, recorded_names
-from gge.system import system_of
 
 
 def all_models() -> pd.DataFrame:

@@ -31,7 +31,7 @@ def run(arguments: Sequence[str]) -> int:
         except SystemExit as stop:
             code = stop.code if isinstance(stop.code, int) else int(stop.code is not None)
         except Exception as error:
-            from gge.loading import explain
+            from gge.modelling.loading import explain
 
             if (message := explain(error) or (str(error) if isinstance(error, InputError) else None)) is None:
                 raise

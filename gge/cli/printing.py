@@ -10,8 +10,8 @@ import pandas as pd
 from rich.cells import cell_len
 
 from gge import progress
-from gge.display import economies_across, format_cell, is_numeric
 from gge.io.writers import as_frame, to_csv, to_json
+from gge.modelling.display import economies_across, format_cell, is_numeric
 from gge.report.exhibits import Exhibit, TableExhibit
 
 _GAP = "  "

@@ -21,7 +21,7 @@ from gge.cli import parsing
 from gge.errors import InputError, warn
 
 if TYPE_CHECKING:
-    from gge.model import Model
+    from gge.modelling.model import Model
 
 Repeated = list[str] | None
 Device = Annotated[
@@ -105,7 +105,7 @@ class Call:
 
     @functools.cached_property
     def model(self) -> "Model":
-        from gge.loading import load_model
+        from gge.modelling.loading import load_model
 
         return load_model(self.flags["model"], **parsing.pairs(self.flags["option"], "--option"))
 

@@ -16,7 +16,7 @@ from gge.execution import devices as placing
 from gge.execution.compiling import compiled, placed, wholly_on
 from gge.execution.cost import Cost
 from gge.execution.threads import in_background, in_threads
-from gge.table import is_traced
+from gge.modelling.table import is_traced
 
 #: On the CPU, up to so many rows are run one by one: that program compiles in half the time of a vmapped one.
 _FEW_ROWS = 128

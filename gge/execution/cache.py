@@ -21,9 +21,9 @@ import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from gge.execution.devices import Devices
+from gge.execution.fingerprint import digest
 from gge.execution.machine import processor
-from gge.fingerprint import digest
-from gge.python_state import OURS
+from gge.execution.python_state import OURS
 
 _MOST_BYTES = 2**30
 _IMPORTED = time.time()

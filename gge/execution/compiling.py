@@ -8,8 +8,8 @@ import jax
 
 from gge.execution import cache
 from gge.execution.devices import Devices
+from gge.execution.fingerprint import digest, program_digest
 from gge.execution.naming import name_of
-from gge.fingerprint import digest, program_digest
 
 #: Where XLA still has its older code generator for the CPU, that compiles twice as fast, and the code runs no slower.
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}

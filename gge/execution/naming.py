@@ -10,8 +10,8 @@ import functools
 import types
 from typing import Any
 
-from gge.fingerprint import digest
-from gge.python_state import OURS
+from gge.execution.fingerprint import digest
+from gge.execution.python_state import OURS
 
 
 class Nameless(Exception):

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from gge.display import format_cell, is_numeric
+from gge.modelling.display import format_cell, is_numeric
 
 _ESCAPES = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}

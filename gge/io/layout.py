@@ -10,7 +10,7 @@ from typing import Any
 from gge.errors import InputError, listing, warn
 from gge.io.numbers import tidy
 from gge.io.sources import Grid
-from gge.schema import Field
+from gge.modelling.schema import Field
 
 _LABEL_HEADINGS = ("country", "group", "year", "economy", "label", "name", "region")
 #: The columns of saved parameters that are neither labels nor numbers of the model.

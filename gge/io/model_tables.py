@@ -10,8 +10,8 @@ from gge.io.layout import key_of
 from gge.io.reader import Reading, read_table
 from gge.io.saved_equilibria import EQUILIBRIUM, VERSION, anchor_of, require_readable
 from gge.io.sources import Source
-from gge.model import Model, calibrate_alike, option_choices, option_types
-from gge.schema import (
+from gge.modelling.model import Model, calibrate_alike, option_choices, option_types
+from gge.modelling.schema import (
     SE_SUFFIX,
     Field,
     broken_data_rules,
@@ -20,9 +20,9 @@ from gge.schema import (
     needed_parameters,
     recorded_names,
 )
+from gge.modelling.system import system_of
+from gge.modelling.table import Params, Table, index_of
 from gge.solver.status import STATUS_NAMES
-from gge.system import system_of
-from gge.table import Params, Table, index_of
 
 
 def read_data(

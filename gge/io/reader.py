@@ -10,7 +10,7 @@ from gge.errors import InputError, listing, nearest, warn
 from gge.io.layout import BOOKKEEPING, Names, Sheet, find_table, is_percent, key_of, label_column, label_of
 from gge.io.numbers import decimal_marks, number, tidy
 from gge.io.sources import MOST_ROWS, Source, grids_of
-from gge.schema import SE_SUFFIX, Field
+from gge.modelling.schema import SE_SUFFIX, Field
 
 Rules = Callable[[dict[str, np.ndarray]], Mapping[str, np.ndarray]]
 _MOST_FAULTS_SHOWN = 40

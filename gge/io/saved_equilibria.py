@@ -11,10 +11,10 @@ from gge.analysis.equilibria import apart
 from gge.analysis.locate import locator_of
 from gge.analysis.solve import anchored, point_of, solve_quietly
 from gge.errors import InputError, warn
-from gge.model import Model
+from gge.modelling.model import Model
+from gge.modelling.system import system_of
+from gge.modelling.table import Anchor, Params
 from gge.solver.scaling import irregular
-from gge.system import system_of
-from gge.table import Anchor, Params
 
 FORMAT_VERSION = 2
 VERSION, EQUILIBRIUM = "format_version", "saved_equilibrium"

@@ -18,7 +18,7 @@ from gge.io.files import output_file
 from gge.io.latex import to_latex
 from gge.io.model_tables import saved_form
 from gge.io.saved_equilibria import EQUILIBRIUM, VERSION, with_equilibria
-from gge.table import Params
+from gge.modelling.table import Params
 
 _SHEET_ROWS, _CELL_CHARACTERS = 2**20 - 1, 2**15 - 1
 

@@ -9,9 +9,9 @@ from gge import progress
 from gge.analysis.calibration.fit import Fit
 from gge.analysis.solve import solve_quietly
 from gge.api.fitting import calibrate
-from gge.display import economies_across
 from gge.errors import InputError, collected
-from gge.model import Values
+from gge.modelling.display import economies_across
+from gge.modelling.model import Values
 from gge.models.schooling import setups as named
 from gge.replication.sectors import NOTHING_PUBLISHED, allocation_table
 from gge.report.exhibits import Exhibit, TableExhibit

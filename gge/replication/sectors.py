@@ -6,7 +6,7 @@ import pandas as pd
 
 from gge.analysis.calibration.fit import Fit
 from gge.api.fitting import solve
-from gge.display import economies_across
+from gge.modelling.display import economies_across
 from gge.models.sectors.declarations import COLUMNS
 from gge.report.exhibits import Exhibit, TableExhibit
 

@@ -13,9 +13,9 @@ from gge.analysis.calibration.fit import Fit
 from gge.analysis.decompose import plan_for
 from gge.api.analyses import decompose
 from gge.api.fitting import calibrate, economies_from, solve
-from gge.economics.ces import log_ces
 from gge.errors import Failure, collected, warn
-from gge.model import Named, Values
+from gge.modelling.model import Named, Values
+from gge.models.ces import log_ces
 from gge.models.technology import Technology, equations as eq
 from gge.report.exhibits import Exhibit, FigureExhibit, TableExhibit, drawn_by
 

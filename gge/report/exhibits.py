@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from gge.display import ShownAsFrame
+from gge.modelling.display import ShownAsFrame
 
 FIGURE_KINDS = (".pdf", ".png", ".svg")
 

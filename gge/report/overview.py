@@ -11,10 +11,10 @@ from gge.analysis.economies import Economies
 from gge.analysis.sensitivity import sensitivity
 from gge.analysis.solve import Equilibrium, solve
 from gge.analysis.transition import Transition, transition
-from gge.display import economies_across
 from gge.errors import InputError, collected
+from gge.modelling.display import economies_across
+from gge.modelling.system import system_of
 from gge.report.exhibits import Exhibit, FigureExhibit, TableExhibit, drawn_by
-from gge.system import system_of
 
 _MOST_ECONOMIES_DRAWN = 24
 _MOST_OUTCOMES_MAPPED = 14

@@ -9,10 +9,10 @@ from typing import Any
 import jinja2
 
 from gge import __version__
-from gge.display import format_cell, is_numeric
 from gge.io.files import output_file
 from gge.io.latex import to_latex
 from gge.io.writers import write
+from gge.modelling.display import format_cell, is_numeric
 from gge.report import figures
 from gge.report.exhibits import Exhibit, FigureExhibit, TableExhibit
 

@@ -16,7 +16,7 @@ from typing import Any
 import pyarrow as pa
 
 from gge.errors import InputError
-from gge.loading import files_defining
+from gge.modelling.loading import files_defining
 from gge.sweeps.job import Job, Tally
 from gge.sweeps.store import encode
 

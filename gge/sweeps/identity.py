@@ -14,12 +14,12 @@ import pyarrow as pa
 from gge import __version__
 from gge.analysis.calibration.fit import input_values, traced_weights
 from gge.errors import InputError, listing, warn
+from gge.execution.fingerprint import digest
 from gge.execution.machine import processor
-from gge.fingerprint import digest
-from gge.loading import files_defining
-from gge.model import Model, fitted_variant
+from gge.modelling.loading import files_defining
+from gge.modelling.model import Model, fitted_variant
+from gge.modelling.system import is_built_in, system_of
 from gge.sweeps.job import Job
-from gge.system import is_built_in, system_of
 
 _SAMPLED_DRAWS = 64
 _CHANGED = (

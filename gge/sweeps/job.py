@@ -15,12 +15,12 @@ from gge.analysis.sensitivity import outcome_slopes, recalibrated_response, resu
 from gge.analysis.solve import solve_quietly
 from gge.execution.batching import among
 from gge.execution.devices import running_on
+from gge.modelling.system import ON_REQUEST, System, system_of
+from gge.modelling.table import Params, put_rows, take_rows
 from gge.solver.status import STATUS_NAMES
 from gge.sweeps.design import Design
 from gge.sweeps.launcher import Launcher
 from gge.sweeps.predictor import Predictor
-from gge.system import ON_REQUEST, System, system_of
-from gge.table import Params, put_rows, take_rows
 
 _ROWS_A_PART = 8192
 

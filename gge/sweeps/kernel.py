@@ -15,12 +15,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gge.analysis.requirements import judged, parameters_valid
 from gge.execution.compiling import compiled, placed
+from gge.modelling.system import Point, System
 from gge.solver.control import once
 from gge.solver.search import TOLERANCE, newton_search, unstarted
 from gge.solver.status import Status
 from gge.sweeps import lanes
 from gge.sweeps.predictor import Fitted, Method, centred, terms
-from gge.system import Point, System
 
 #: From a start that is as near as it should be, Newton needs no more.
 _MOST_JACOBIANS = 6

@@ -9,12 +9,12 @@ import numpy as np
 
 from gge.analysis.solve import point_of
 from gge.execution import devices as placing
+from gge.modelling.system import System
+from gge.modelling.table import Params, put_rows, take_rows
 from gge.solver.status import Status
 from gge.sweeps.design import Design
 from gge.sweeps.kernel import Block, Economy, Shape, compiled_kernel
 from gge.sweeps.predictor import Method, Predictor
-from gge.system import System
-from gge.table import Params, put_rows, take_rows
 
 #: With an array for each unknown, a block's values fit a core's cache at this many lanes.
 _LANES, _MOST_BLOCKS = 256, 32

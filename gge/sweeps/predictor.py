@@ -20,6 +20,8 @@ from gge.analysis.requirements import IDENTITY_TOLERANCE, with_spread
 from gge.analysis.solve import point_of
 from gge.analysis.uniqueness import scaled_jacobians
 from gge.execution.batching import Batched
+from gge.modelling.system import Point, System
+from gge.modelling.table import Params, backend, take_rows
 from gge.solver.bounds import project, unmet
 from gge.solver.control import once
 from gge.solver.implicit import linearise
@@ -27,8 +29,6 @@ from gge.solver.linear import scaled_inverse
 from gge.solver.search import TOLERANCE, Search
 from gge.solver.status import Status
 from gge.sweeps.design import Design, Points, Sobol
-from gge.system import Point, System
-from gge.table import Params, backend, take_rows
 
 #: A pilot point costs a hundred of the others. Up to 512 of them are worth more, for what they say about folds.
 _SMALLEST_PILOT, _ORDINARY_PILOT, _LARGEST_PILOT = 128, 512, 1024

@@ -22,13 +22,13 @@ from gge.execution import devices as placing
 from gge.execution.batching import among
 from gge.execution.machine import cores
 from gge.execution.threads import with_context
-from gge.model import Model
+from gge.modelling.model import Model
+from gge.modelling.system import system_of
 from gge.solver.status import Status
 from gge.sweeps.cluster import chunks_from_workers
 from gge.sweeps.job import Job, Tally
 from gge.sweeps.predictor import learn
 from gge.sweeps.store import Store
-from gge.system import system_of
 
 MOST_ROWS = 1_000_000_000
 MOST_ROWS_IN_MEMORY = 2_000_000

@@ -9,9 +9,9 @@ import pytest
 
 import gge
 from gge.analysis.sensitivity import outcome_slopes
+from gge.modelling.system import system_of
 from gge.sweeps.kernel import Economy, Shape, sharded
 from gge.sweeps.predictor import Fitted, Method
-from gge.system import system_of
 from tests.toys import Market
 
 

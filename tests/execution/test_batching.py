@@ -9,8 +9,8 @@ from hypothesis import given, strategies as st
 import gge
 from gge.execution import batching, devices
 from gge.execution.on_host import evaluated, is_plain
+from gge.modelling.system import system_of
 from gge.sweeps import kernel
-from gge.system import system_of
 from tests.pitfalls import InnerLoop
 from tests.toys import Market, market_wage
 

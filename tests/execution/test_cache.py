@@ -16,7 +16,7 @@ from gge.analysis.calibration.minimise import _minimiser
 from gge.analysis.calibration.run import calibrator_of
 from gge.execution import cache, compiling
 from gge.execution.naming import name_of
-from gge.system import system_of
+from gge.modelling.system import system_of
 from tests.toys import Market
 
 MODEL = """

@@ -7,10 +7,10 @@ from scipy import optimize
 
 import gge
 from gge.analysis.solve import solve_quietly
-from gge.model import Values
+from gge.modelling.model import Values
+from gge.modelling.system import system_of
 from gge.models import Marriage
 from gge.models.marriage import allocations, hazard_rates, matching, vital_rates
-from gge.system import system_of
 from tests.helpers import central, experiment, row_of
 
 MODEL = Marriage()

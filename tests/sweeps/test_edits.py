@@ -14,8 +14,8 @@ import pandas as pd
 import pytest
 
 import gge
+from gge.modelling.system import system_of
 from gge.sweeps import identity
-from gge.system import system_of
 from tests.pitfalls import Cubic
 
 MODEL = """

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from gge.analysis.calibration.problem import Problem, Trial
+from gge.modelling.table import Array
 from gge.solver.linear import eigh
-from gge.table import Array
 
 #: Curvature below this share of the loss's scale is none. It is a difference of gradients, good to about 1e-6.
 _FLAT = 1e-5

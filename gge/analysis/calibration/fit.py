@@ -14,14 +14,24 @@ from gge.analysis.calibration.problem import OWN, Inputs, Problem, decided
 from gge.analysis.calibration.request import pose
 from gge.analysis.calibration.run import calibrator_of, is_determined, limits_for, ungrouped
 from gge.analysis.messages import about_failures, about_rows
-from gge.declarations import Setup
-from gge.display import ShownAsFrame
 from gge.errors import InputError, listing
-from gge.model import Model, Named, Values, fitted_variant
+from gge.modelling.declarations import Setup
+from gge.modelling.display import ShownAsFrame
+from gge.modelling.model import Model, Named, Values, fitted_variant
+from gge.modelling.program import Traced
+from gge.modelling.table import (
+    Anchor,
+    Array,
+    Params,
+    Table,
+    backend,
+    is_traced,
+    rows_given,
+    take_rows,
+    without_derivatives,
+)
 from gge.solver.precision import require_float64
 from gge.solver.status import Status, status_names
-from gge.table import Anchor, Array, Params, Table, backend, is_traced, rows_given, take_rows, without_derivatives
-from gge.traced import Traced
 
 #: Of rows times starts, or of rows times bootstrap draws.
 MOST_FITS = 500_000

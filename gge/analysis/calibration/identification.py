@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from gge.errors import listing
+from gge.modelling.table import backend
 from gge.solver.linear import svd
-from gge.table import backend
 
 #: Condition numbers from which a direction counts as undetermined, and as weakly determined.
 UNDETERMINED, WEAK = 1e9, 1e5

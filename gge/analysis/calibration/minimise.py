@@ -10,12 +10,12 @@ import numpy as np
 from gge.analysis.calibration.problem import Prepared, Problem, Trial
 from gge.analysis.calibration.steps import along_the_ends, l1_step, squares_step, up_to_the_ends
 from gge.execution.batching import Batched
+from gge.modelling.system import Point
+from gge.modelling.table import backend
 from gge.solver.bounds import largest, project, smooth_violation, unmet
 from gge.solver.control import choose
 from gge.solver.robust import descend
 from gge.solver.scaling import Space, Units
-from gge.system import Point
-from gge.table import backend
 
 #: No log or logit moves further in one step, which keeps the next equilibrium within Newton's reach.
 _LONGEST_STEP = 1.5

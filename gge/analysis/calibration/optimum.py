@@ -11,13 +11,13 @@ from gge.analysis.calibration.curvature import shape_of
 from gge.analysis.calibration.minimise import Descent
 from gge.analysis.calibration.problem import Inputs, Prepared, Problem, decided, parameter_in
 from gge.analysis.locate import differentiable_root
+from gge.modelling.system import Point, as_floats
 from gge.solver.bounds import Bounds, binding, largest, project, unmet, violation
 from gge.solver.control import choose
 from gge.solver.implicit import contained, implicit
 from gge.solver.linear import pivoted_solve
 from gge.solver.scaling import Space
 from gge.solver.status import Status, first_that_applies
-from gge.system import Point, as_floats
 
 #: The largest cosine between a column of the Jacobian and the multipliers that counts as a right angle.
 _STATIONARY = 1e-7

@@ -21,11 +21,11 @@ from gge.errors import InputError, require_known
 from gge.execution.batching import blockwise, traced_lanes
 from gge.execution.cost import Cost
 from gge.execution.naming import described
-from gge.model import Model, Values
-from gge.schema import recorded_names
+from gge.modelling.model import Model, Values
+from gge.modelling.schema import recorded_names
+from gge.modelling.system import Point, System, as_floats
 from gge.solver.bounds import Bounds
 from gge.solver.status import Status
-from gge.system import Point, System, as_floats
 
 #: Where a parameter shares its name with an observation, its own value is kept under this prefix.
 OWN = "parameter "

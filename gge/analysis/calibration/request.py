@@ -9,12 +9,12 @@ import numpy as np
 
 from gge.analysis.calibration.problem import OWN, Inputs, Problem
 from gge.analysis.messages import refuse_invalid
-from gge.declarations import Setup
 from gge.errors import InputError, listing, require_known, warn
-from gge.model import Model, Named, fitted_variant
-from gge.schema import assumed_values, data_fields, measured_names, recorded_names
-from gge.system import system_of
-from gge.table import Params, Table, backend, is_traced, rows_given, without_derivatives
+from gge.modelling.declarations import Setup
+from gge.modelling.model import Model, Named, fitted_variant
+from gge.modelling.schema import assumed_values, data_fields, measured_names, recorded_names
+from gge.modelling.system import system_of
+from gge.modelling.table import Params, Table, backend, is_traced, rows_given, without_derivatives
 
 #: Rows that share parameters are one dense problem, whose cost grows with the cube of their number.
 MOST_POOLED_PARAMETERS = 500

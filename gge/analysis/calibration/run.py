@@ -23,11 +23,11 @@ from gge.analysis.locate import locator_of
 from gge.analysis.uniqueness import not_unique
 from gge.errors import InputError, require_known, warn
 from gge.execution.batching import Batched
+from gge.modelling.system import Point
+from gge.modelling.table import Anchor, backend, is_traced, put_rows, take_rows, without_derivatives
 from gge.solver.control import only_if
 from gge.solver.scaling import irregular
 from gge.solver.status import Status
-from gge.system import Point
-from gge.table import Anchor, backend, is_traced, put_rows, take_rows, without_derivatives
 
 METHODS = ("gauss-newton", "lbfgs", "adam", "closed-form")
 _START_SPREAD = 0.5  # of logs and logits

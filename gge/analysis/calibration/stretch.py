@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gge.declarations import Parameter
-from gge.ranges import Range
+from gge.modelling.declarations import Parameter
+from gge.modelling.ranges import Range
 
 #: The stretch runs this far past a closed end, as a share of the declared value's distance from it.
 _MARGIN = 1e-3

@@ -14,10 +14,10 @@ from gge.analysis.calibration.fit import Fit
 from gge.analysis.calibration.problem import Problem, parameter_in
 from gge.analysis.calibration.run import ungrouped
 from gge.analysis.requirements import all_hold, parameters_valid
-from gge.declarations import Parameter, Unknown
-from gge.model import Model, Named, Values
-from gge.system import Point, p_values
-from gge.table import Anchor, Params
+from gge.modelling.declarations import Parameter, Unknown
+from gge.modelling.model import Model, Named, Values
+from gge.modelling.system import Point, p_values
+from gge.modelling.table import Anchor, Params
 
 _FREE = "free "
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from gge.analysis.calibration.fit import Fit
-from gge.declarations import Setup
 from gge.errors import listing
-from gge.model import Named
-from gge.schema import recorded_names
-from gge.table import is_traced
+from gge.modelling.declarations import Setup
+from gge.modelling.model import Named
+from gge.modelling.schema import recorded_names
+from gge.modelling.table import is_traced
 
 
 def without_effect(fit: Fit, setup: Setup, method: Any, asked: Named) -> Iterator[str]:

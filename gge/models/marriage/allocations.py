@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.numpy import exp, log
 
-from gge.economics.ces import log_ces, logit
-from gge.model import Values
+from gge.modelling.model import Values
+from gge.models.ces import log_ces, logit
 from gge.solver.elementwise import scalar_roots
 
 HOURS_A_WEEK = 118

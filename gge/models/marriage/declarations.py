@@ -1,6 +1,6 @@
 """Names, ranges and meanings in the marriage model. The appendix prints no values: all here are gge's own."""
 
-from gge.declarations import Column, Parameter, Setup
+from gge.modelling.declarations import Column, Parameter, Setup
 from gge.models.marriage.allocations import HOURS_A_WEEK
 
 GROUPS = ("wives", "husbands", "single_women", "single_men")

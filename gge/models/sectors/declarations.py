@@ -1,6 +1,6 @@
 """Names, ranges and meanings that `sectors` and `schooling` share. They follow the authors' program."""
 
-from gge.declarations import Column, Parameter
+from gge.modelling.declarations import Column, Parameter
 from gge.models.sectors.demand import GOODS, SECTORS
 
 _SECTOR = {"A": "agriculture", "M": "manufacturing", "S": "services"}

@@ -2,8 +2,8 @@
 
 from jax.numpy import exp, log
 
-from gge.economics.ces import log_ces
-from gge.model import Named, Values
+from gge.modelling.model import Named, Values
+from gge.models.ces import log_ces
 from gge.models.technology.equations import SEXES, labour, leisure, skill
 
 

@@ -1,6 +1,6 @@
 """Names, ranges and meanings in the technology model. Free parameters start at round, sexless values."""
 
-from gge.declarations import Column, Parameter, Unknown
+from gge.modelling.declarations import Column, Parameter, Unknown
 
 PEOPLE = {"single_m": "single men", "single_f": "single women", "couple_m": "husbands", "couple_f": "wives"}
 

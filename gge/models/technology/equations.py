@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax.numpy import exp, log
 
-from gge.economics.ces import log_ces, log_ces_shares, log_shares
-from gge.model import Values
+from gge.modelling.model import Values
+from gge.models.ces import log_ces, log_ces_shares, log_shares
 
 SEXES = ("m", "f")
 BySex = dict[str, jax.Array]

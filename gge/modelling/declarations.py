@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
-from gge.ranges import REALS, Range, parse_range
+from gge.modelling.ranges import REALS, Range, parse_range
 
 
 class _Ranged:

@@ -21,7 +21,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from gge.declarations import Column, Parameter
+from gge.modelling.declarations import Column, Parameter
 
 
 def _library_folders() -> list[str]:
@@ -36,7 +36,7 @@ def _library_folders() -> list[str]:
     return [f"{folder}{os.sep}" for folder in folders]
 
 
-OURS = f"{Path(__file__).parent}{os.sep}"
+OURS = f"{Path(__file__).parents[1]}{os.sep}"
 LIBRARIES = (OURS, *_library_folders())
 _PLAIN = (bool, int, float, complex, bytes, type(None), np.generic)
 _MOST_OBJECTS, _MOST_NUMBERS = 20_000, 2**18

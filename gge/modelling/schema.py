@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from gge.model import Model, Named, fitted_variant
-from gge.ranges import REALS, Range, parse_range
-from gge.system import System, Traced, system_of
+from gge.modelling.model import Model, Named, fitted_variant
+from gge.modelling.ranges import REALS, Range, parse_range
+from gge.modelling.system import System, Traced, system_of
 
 SE_SUFFIX = "_se"
 

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
-from gge.python_state import state_digest
+from gge.execution.python_state import state_digest
 
 #: Settings of an operation that say where it runs or what it is called, and not what it computes.
 _BOOKKEEPING = re.compile(r"name|.*shardings?|.*_fun|.*_thunk|bwd|rule|out_trees|weak_type|symbolic_zeros")

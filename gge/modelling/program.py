@@ -11,9 +11,9 @@ import numpy as np
 from gge.errors import InputError
 from gge.execution.batching import Batched
 from gge.execution.cost import Cost
+from gge.execution.fingerprint import digest, has_derivative_rule
 from gge.execution.on_host import evaluated, is_plain
-from gge.fingerprint import digest, has_derivative_rule
-from gge.model import Named, Values
+from gge.modelling.model import Named, Values
 
 
 class Traced:

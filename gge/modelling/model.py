@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self, TypeVar, dataclass_transform
 
-from gge.declarations import Column, Parameter, Setup, Unknown
 from gge.errors import InputError, listing, require_known
+from gge.modelling.declarations import Column, Parameter, Setup, Unknown
 
 #: What a model's functions return: numbers (or truth values) by name, for one economy.
 Named = Mapping[str, Any]

@@ -12,17 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gge.declarations import Column, Parameter, Unknown
 from gge.errors import InputError, listing, require_known
 from gge.execution.cost import Cost, cost_of
-from gge.fingerprint import digest
-from gge.model import Model, Named, Values, memo_of
-from gge.python_state import has_stale_traces, note_traced, state_digest
+from gge.execution.fingerprint import digest
+from gge.execution.python_state import has_stale_traces, note_traced, state_digest
+from gge.modelling.declarations import Column, Parameter, Unknown
+from gge.modelling.model import Model, Named, Values, memo_of
+from gge.modelling.program import Traced
+from gge.modelling.table import backend
 from gge.solver.bounds import Bounds
 from gge.solver.implicit import has_open_loop, reversible
 from gge.solver.scaling import Space
-from gge.table import backend
-from gge.traced import Traced
 
 #: One economy's parameters by name. With a leading axis, several economies'.
 Point = dict[str, Any]

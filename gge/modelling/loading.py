@@ -11,10 +11,10 @@ from typing import Any
 import jax
 
 from gge.errors import InputError, require_known
-from gge.model import Model
-from gge.neighbours import PREFIX, discard, run_privately
-from gge.python_state import LIBRARIES, OURS, state_digest
-from gge.system import System, system_of
+from gge.execution.python_state import LIBRARIES, OURS, state_digest
+from gge.modelling.model import Model
+from gge.modelling.neighbours import PREFIX, discard, run_privately
+from gge.modelling.system import System, system_of
 
 BUILT_IN = ("technology", "sectors", "schooling", "marriage", "fertility")
 _UNTRACEABLE = (

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from gge.display import ShownAsFrame
 from gge.errors import InputError, listing, require_known, warn
+from gge.modelling.display import ShownAsFrame
 
 #: A NumPy array, or a JAX one where derivatives pass. Bookkeeping stays in NumPy, which compiles nothing.
 Array = Any

@@ -4,7 +4,7 @@ import jax
 import pytest
 from hypothesis import given, strategies as st
 
-from gge.economics.ces import log_ces
+from gge.models.ces import log_ces
 
 getcontext().prec = 60
 value_and_slope = jax.jit(jax.value_and_grad(log_ces, argnums=3))
