@@ -16,10 +16,10 @@ if "jax" in sys.modules:
     sys.modules["jax"].config.update("jax_enable_x64", True)
 
 _HOMES = {
-    "gge.analysis.calibration.fit": ("Fit",),
+    "gge.calibration.fit": ("Fit",),
     "gge.analysis.check": ("check",),
-    "gge.analysis.solve": ("Equilibrium",),
-    "gge.analysis.transition": ("Transition",),
+    "gge.equilibrium.solve": ("Equilibrium",),
+    "gge.equilibrium.transition": ("Transition",),
     "gge.api.analyses": ("ags_matrix", "decompose", "sensitivity", "standard_errors", "target", "transition"),
     "gge.api.fitting": ("calibrate", "solve"),
     "gge.api.multiplicity": ("equilibria",),
@@ -41,10 +41,7 @@ __all__ = ["models", *sorted(_HOME_OF)]
 
 if TYPE_CHECKING:  # for editors and type checkers, which cannot follow __getattr__
     from gge import models as models
-    from gge.analysis.calibration.fit import Fit as Fit
     from gge.analysis.check import check as check
-    from gge.analysis.solve import Equilibrium as Equilibrium
-    from gge.analysis.transition import Transition as Transition
     from gge.api.analyses import (
         ags_matrix as ags_matrix,
         decompose as decompose,
@@ -57,6 +54,9 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow __getatt
     from gge.api.multiplicity import equilibria as equilibria
     from gge.api.reporting import plot_sweep as plot_sweep, replicate as replicate, write_report as write_report
     from gge.api.sweeping import sobol_indices as sobol_indices, sweep as sweep
+    from gge.calibration.fit import Fit as Fit
+    from gge.equilibrium.solve import Equilibrium as Equilibrium
+    from gge.equilibrium.transition import Transition as Transition
     from gge.errors import FailureWarning as FailureWarning, GGEWarning as GGEWarning, InputError as InputError
     from gge.execution.cache import enable_cache as enable_cache
     from gge.io import read_data as read_data, read_params as read_params, write as write

@@ -1,1 +1,1 @@
-"""Solving, calibrating and differentiating any model. Nothing here knows a particular one."""
+"""The questions put to calibrated economies. Nothing here knows a particular model."""

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 import pandas as pd
 
-from gge.analysis.calibration.request import chosen_setup
-from gge.analysis.equilibria import search_equilibria
-from gge.analysis.locate import locator_of
-from gge.analysis.requirements import identities_hold
-from gge.analysis.uniqueness import scaled_jacobians, weakest
+from gge.calibration.posing import chosen_setup
+from gge.equilibrium.deflation import search_equilibria
+from gge.equilibrium.locate import locator_of
+from gge.equilibrium.requirements import identities_hold
+from gge.equilibrium.uniqueness import scaled_jacobians, weakest
 from gge.errors import listing, require_known, warn
 from gge.modelling.loading import explain
 from gge.modelling.model import Model

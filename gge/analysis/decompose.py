@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from gge.analysis import inference
-from gge.analysis.calibration.fit import parameter_slopes
-from gge.analysis.calibration.run import is_determined
 from gge.analysis.economies import Economies, Names, pick
-from gge.analysis.messages import about_failures, about_rows, rows_named
 from gge.analysis.sensitivity import long_frame, outcome_slopes, resolution
-from gge.analysis.solve import JUMPED, Equilibrium, point_of, solve_quietly
+from gge.calibration.calibrator import is_determined
+from gge.calibration.fit import parameter_slopes
+from gge.equilibrium.messages import about_failures, about_rows, rows_named
+from gge.equilibrium.solve import JUMPED, Equilibrium, point_of, solve_quietly
 from gge.errors import Failure, InputError, listing, require_known, warn
 from gge.modelling.model import Model, chosen_options
 from gge.modelling.system import system_of

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gge.analysis.calibration.fit import Fit
-from gge.analysis.calibration.request import names_of
-from gge.analysis.messages import refuse_invalid
-from gge.analysis.solve import point_of, warn_if_calibrated_otherwise
+from gge.calibration.fit import Fit
+from gge.calibration.posing import names_of
+from gge.equilibrium.messages import refuse_invalid
+from gge.equilibrium.solve import point_of, warn_if_calibrated_otherwise
 from gge.errors import InputError, require_known
 from gge.modelling.model import Model, Named
 from gge.modelling.system import system_of

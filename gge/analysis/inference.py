@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gge.analysis.calibration.fit import MOST_FITS, Fit, input_values, refit, unused_inputs
-from gge.analysis.calibration.run import calibrator_of, is_determined
 from gge.analysis.economies import Economies, Names
-from gge.analysis.messages import about_rows, rows_named
 from gge.analysis.sensitivity import long_frame, recalibrated_response, result_names, result_values
-from gge.analysis.solve import JUMPED, solve, solve_quietly
+from gge.calibration.calibrator import calibrator_of, is_determined
+from gge.calibration.fit import MOST_FITS, Fit, input_values, refit, unused_inputs
+from gge.equilibrium.messages import about_rows, rows_named
+from gge.equilibrium.solve import JUMPED, solve, solve_quietly
 from gge.errors import Failure, InputError, listing, require_known, warn
 from gge.modelling.schema import SE_SUFFIX
 from gge.modelling.table import SomeRows

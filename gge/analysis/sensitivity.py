@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from gge.analysis.calibration.fit import calibrated_names, input_values, parameter_slopes
 from gge.analysis.economies import Economies, Names, pick
-from gge.analysis.locate import outcomes_at
-from gge.analysis.messages import about_rows
-from gge.analysis.requirements import with_spread
-from gge.analysis.solve import Equilibrium, point_of, solve
+from gge.calibration.fit import calibrated_names, input_values, parameter_slopes
+from gge.equilibrium.locate import outcomes_at
+from gge.equilibrium.messages import about_rows
+from gge.equilibrium.requirements import with_spread
+from gge.equilibrium.solve import Equilibrium, point_of, solve
 from gge.errors import Failure, InputError, warn
 from gge.execution.batching import Batched
 from gge.modelling.system import Point, System, system_of

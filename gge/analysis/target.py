@@ -12,8 +12,8 @@ import pandas as pd
 
 from gge import progress
 from gge.analysis.economies import Economies
-from gge.analysis.messages import about_failures, about_rows
-from gge.analysis.solve import Equilibrium, anchored, solve, solve_quietly
+from gge.equilibrium.messages import about_failures, about_rows
+from gge.equilibrium.solve import Equilibrium, anchored, solve, solve_quietly
 from gge.errors import InputError, require_known, warn
 from gge.modelling.system import system_of
 from gge.modelling.table import Params, put_rows, take_rows

@@ -13,11 +13,11 @@ from gge.analysis import (
     inference,
     sensitivity as differentiating,
     target as targeting,
-    transition as transitions,
 )
 from gge.analysis.economies import Names, pick
-from gge.analysis.locate import locator_of
 from gge.api.fitting import Given, draws_and_seed, economies_from, note_bundled_errors
+from gge.equilibrium import transition as transitions
+from gge.equilibrium.locate import locator_of
 from gge.execution.batching import among
 from gge.execution.devices import on_chosen_device
 from gge.modelling.model import Model, Named

@@ -5,13 +5,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gge.analysis import solve as solving
-from gge.analysis.calibration.fit import Fit, fit_model
-from gge.analysis.calibration.request import chosen_setup
-from gge.analysis.calibration.unheeded import without_effect
 from gge.analysis.economies import Economies, checked
-from gge.analysis.locate import locator_of
-from gge.analysis.solve import Equilibrium
+from gge.calibration.fit import Fit, fit_model
+from gge.calibration.posing import chosen_setup
+from gge.calibration.unheeded import without_effect
+from gge.equilibrium import solve as solving
+from gge.equilibrium.locate import locator_of
+from gge.equilibrium.solve import Equilibrium
 from gge.errors import InputError, listing, warn
 from gge.execution.devices import on_chosen_device
 from gge.io import read_data

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from gge.analysis import bifurcation, equilibria as searching
 from gge.analysis.economies import Names, pick
 from gge.api.fitting import Given, economies_from
+from gge.equilibrium import bifurcation, deflation as searching
 from gge.errors import InputError, require_known
 from gge.execution.devices import on_chosen_device
 from gge.io import write

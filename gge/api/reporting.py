@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gge.analysis.calibration.request import names_of
 from gge.analysis.decompose import for_decomposing
-from gge.analysis.locate import locator_of
 from gge.api.fitting import Given, economies_from
+from gge.calibration.posing import names_of
+from gge.equilibrium.locate import locator_of
 from gge.errors import InputError, collected, require_known, warn
 from gge.execution.devices import on_chosen_device
 from gge.io.sources import Source

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from gge import progress as showing
-from gge.analysis.calibration.fit import Fit, unused_inputs
-from gge.analysis.calibration.request import chosen_setup, names_of
 from gge.analysis.economies import Names, pick
-from gge.analysis.messages import about_rows
 from gge.analysis.sensitivity import input_names, result_names
-from gge.analysis.solve import idle_changes
 from gge.api.fitting import Given, economies_from, only_rows
+from gge.calibration.fit import Fit, unused_inputs
+from gge.calibration.posing import chosen_setup, names_of
+from gge.equilibrium.messages import about_rows
+from gge.equilibrium.solve import idle_changes
 from gge.errors import InputError, listing, require_known, warn
 from gge.execution.devices import local_devices, running_on
 from gge.io import read_data

@@ -126,7 +126,7 @@ class Call:
 
     def given(self) -> Any:
         """The table of data, or of parameters with --params."""
-        from gge.analysis.calibration.request import chosen_setup
+        from gge.calibration.posing import chosen_setup
         from gge.io import read_data, read_params
 
         flags, asked = self.flags, self.calibration

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from gge.analysis.equilibria import apart
-from gge.analysis.locate import locator_of
-from gge.analysis.solve import anchored, point_of, solve_quietly
+from gge.equilibrium.deflation import apart
+from gge.equilibrium.locate import locator_of
+from gge.equilibrium.solve import anchored, point_of, solve_quietly
 from gge.errors import InputError, warn
 from gge.modelling.model import Model
 from gge.modelling.system import system_of

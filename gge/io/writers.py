@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from gge.analysis.calibration.fit import Fit
+from gge.calibration.fit import Fit
 from gge.errors import InputError, listing
 from gge.io.files import output_file
 from gge.io.latex import to_latex

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from gge.analysis.calibration.fit import Fit
 from gge.api.analyses import transition
 from gge.api.fitting import calibrate, solve
+from gge.calibration.fit import Fit
 from gge.report.exhibits import Exhibit, FigureExhibit, TableExhibit, drawn_by
 
 TAKES_DATA, OPTIONS, SETUPS = False, (), ()

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from gge.analysis.calibration.fit import Fit, calibrated_names
 from gge.api.fitting import calibrate, solve
+from gge.calibration.fit import Fit, calibrated_names
 from gge.models.marriage import Marriage, hazard_rates, vital_rates
 from gge.report.exhibits import Exhibit, FigureExhibit, TableExhibit, drawn_by
 

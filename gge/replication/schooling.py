@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from gge import progress
-from gge.analysis.calibration.fit import Fit
-from gge.analysis.solve import solve_quietly
 from gge.api.fitting import calibrate
+from gge.calibration.fit import Fit
+from gge.equilibrium.solve import solve_quietly
 from gge.errors import InputError, collected
 from gge.modelling.display import economies_across
 from gge.modelling.model import Values

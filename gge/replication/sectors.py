@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from gge.analysis.calibration.fit import Fit
 from gge.api.fitting import solve
+from gge.calibration.fit import Fit
 from gge.modelling.display import economies_across
 from gge.models.sectors.declarations import COLUMNS
 from gge.report.exhibits import Exhibit, TableExhibit

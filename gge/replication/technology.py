@@ -9,10 +9,10 @@ import pandas as pd
 from jax.numpy import exp, log
 
 from gge import progress
-from gge.analysis.calibration.fit import Fit
 from gge.analysis.decompose import plan_for
 from gge.api.analyses import decompose
 from gge.api.fitting import calibrate, economies_from, solve
+from gge.calibration.fit import Fit
 from gge.errors import Failure, collected, warn
 from gge.modelling.model import Named, Values
 from gge.models.ces import log_ces

@@ -9,8 +9,8 @@ import pandas as pd
 from gge.analysis import decompose as decomposing
 from gge.analysis.economies import Economies
 from gge.analysis.sensitivity import sensitivity
-from gge.analysis.solve import Equilibrium, solve
-from gge.analysis.transition import Transition, transition
+from gge.equilibrium.solve import Equilibrium, solve
+from gge.equilibrium.transition import Transition, transition
 from gge.errors import InputError, collected
 from gge.modelling.display import economies_across
 from gge.modelling.system import system_of

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from gge import __version__
-from gge.analysis.calibration.fit import input_values, traced_weights
+from gge.calibration.fit import input_values, traced_weights
 from gge.errors import InputError, listing, warn
 from gge.execution.fingerprint import digest
 from gge.execution.machine import processor

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from gge.analysis.calibration.fit import refit
-from gge.analysis.calibration.swap import swapped
 from gge.analysis.economies import Economies
 from gge.analysis.inference import repeated
 from gge.analysis.sensitivity import outcome_slopes, recalibrated_response, result_values
-from gge.analysis.solve import solve_quietly
+from gge.calibration.fit import refit
+from gge.calibration.swap import swapped
+from gge.equilibrium.solve import solve_quietly
 from gge.execution.batching import among
 from gge.execution.devices import running_on
 from gge.modelling.system import ON_REQUEST, System, system_of

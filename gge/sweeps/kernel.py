@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from gge.analysis.requirements import judged, parameters_valid
+from gge.equilibrium.requirements import judged, parameters_valid
 from gge.execution.compiling import compiled, placed
 from gge.modelling.system import Point, System
 from gge.solver.control import once

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gge.analysis.solve import point_of
+from gge.equilibrium.solve import point_of
 from gge.execution import devices as placing
 from gge.modelling.system import System
 from gge.modelling.table import Params, put_rows, take_rows

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gge.analysis.equilibria import apart
-from gge.analysis.locate import locator_of
-from gge.analysis.requirements import IDENTITY_TOLERANCE, with_spread
-from gge.analysis.solve import point_of
-from gge.analysis.uniqueness import scaled_jacobians
+from gge.equilibrium.deflation import apart
+from gge.equilibrium.locate import locator_of
+from gge.equilibrium.requirements import IDENTITY_TOLERANCE, with_spread
+from gge.equilibrium.solve import point_of
+from gge.equilibrium.uniqueness import scaled_jacobians
 from gge.execution.batching import Batched
 from gge.modelling.system import Point, System
 from gge.modelling.table import Params, backend, take_rows

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from gge.analysis.inference import spread_of
-from gge.analysis.messages import about_rows
 from gge.analysis.sensitivity import long_frame, resolution
-from gge.analysis.solve import solve_quietly
+from gge.equilibrium.messages import about_rows
+from gge.equilibrium.solve import solve_quietly
 from gge.errors import Failure, InputError, warn
 from gge.sweeps.design import Points, Sobol
 from gge.sweeps.job import Job

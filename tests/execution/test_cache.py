@@ -12,8 +12,8 @@ import optax
 import pytest
 
 import gge
-from gge.analysis.calibration.minimise import _minimiser
-from gge.analysis.calibration.run import calibrator_of
+from gge.calibration.calibrator import calibrator_of
+from gge.calibration.minimisers import _minimiser
 from gge.execution import cache, compiling
 from gge.execution.naming import name_of
 from gge.modelling.system import system_of

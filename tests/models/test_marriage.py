@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize
 
 import gge
-from gge.analysis.solve import solve_quietly
+from gge.equilibrium.solve import solve_quietly
 from gge.modelling.model import Values
 from gge.modelling.system import system_of
 from gge.models import Marriage

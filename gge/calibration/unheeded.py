@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gge.analysis.calibration.fit import Fit
+from gge.calibration.fit import Fit
 from gge.errors import listing
 from gge.modelling.declarations import Setup
 from gge.modelling.model import Named

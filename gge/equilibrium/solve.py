@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from gge.analysis.locate import locator_of
-from gge.analysis.messages import about_failures, about_rows
-from gge.analysis.requirements import identities_hold
-from gge.analysis.uniqueness import not_unique
+from gge.equilibrium.locate import locator_of
+from gge.equilibrium.messages import about_failures, about_rows
+from gge.equilibrium.requirements import identities_hold
+from gge.equilibrium.uniqueness import not_unique
 from gge.errors import InputError, listing, require_known, warn
 from gge.execution.batching import Batched
 from gge.modelling.display import ShownAsFrame

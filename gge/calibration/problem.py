@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gge.analysis.branch import quick_search
-from gge.analysis.calibration.stretch import Stretch, natural_unit, stretch_of
-from gge.analysis.locate import differentiable_root
-from gge.analysis.requirements import all_hold
+from gge.calibration.coordinates import Stretch, natural_unit, stretch_of
+from gge.equilibrium.branch import quick_search
+from gge.equilibrium.locate import differentiable_root
+from gge.equilibrium.requirements import all_hold
 from gge.errors import InputError, require_known
 from gge.execution.batching import blockwise, traced_lanes
 from gge.execution.cost import Cost

@@ -10,7 +10,7 @@ from hypothesis import given, settings, strategies as st
 
 import gge
 from gge import Parameter, Status, Unknown
-from gge.analysis.solve import anchored
+from gge.equilibrium.solve import anchored
 from gge.modelling.system import system_of
 from gge.models import Fertility, Schooling, Technology
 from tests.pitfalls import Cubic, Euler, InnerLoop, Kehoe, NoNumeraire, Solow, euler_consumption

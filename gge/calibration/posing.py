@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gge.analysis.calibration.problem import OWN, Inputs, Problem
-from gge.analysis.messages import refuse_invalid
+from gge.calibration.problem import OWN, Inputs, Problem
+from gge.equilibrium.messages import refuse_invalid
 from gge.errors import InputError, listing, require_known, warn
 from gge.modelling.declarations import Setup
 from gge.modelling.model import Model, Named, fitted_variant

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gge.analysis.calibration.curvature import shape_of
-from gge.analysis.calibration.minimise import Descent
-from gge.analysis.calibration.problem import Inputs, Prepared, Problem, decided, parameter_in
-from gge.analysis.locate import differentiable_root
+from gge.calibration.curvature import shape_of
+from gge.calibration.minimisers import Descent
+from gge.calibration.problem import Inputs, Prepared, Problem, decided, parameter_in
+from gge.equilibrium.locate import differentiable_root
 from gge.modelling.system import Point, as_floats
 from gge.solver.bounds import Bounds, binding, largest, project, unmet, violation
 from gge.solver.control import choose

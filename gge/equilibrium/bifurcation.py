@@ -8,13 +8,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from gge.analysis.branch import line
 from gge.analysis.economies import Economies
-from gge.analysis.equilibria import Equilibria, apart, how_hard, orientation, search_equilibria, with_outcomes
-from gge.analysis.locate import locator_of
-from gge.analysis.messages import about_rows
-from gge.analysis.requirements import judged
-from gge.analysis.solve import point_of
+from gge.equilibrium.branch import line
+from gge.equilibrium.deflation import Equilibria, apart, how_hard, orientation, search_equilibria, with_outcomes
+from gge.equilibrium.locate import locator_of
+from gge.equilibrium.messages import about_rows
+from gge.equilibrium.requirements import judged
+from gge.equilibrium.solve import point_of
 from gge.errors import Failure, warn
 from gge.execution.batching import Batched
 from gge.modelling.system import Point, System, system_of

@@ -10,10 +10,10 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from gge.analysis.calibration.fit import Fit
-from gge.analysis.calibration.problem import Problem, parameter_in
-from gge.analysis.calibration.run import ungrouped
-from gge.analysis.requirements import all_hold, parameters_valid
+from gge.calibration.calibrator import ungrouped
+from gge.calibration.fit import Fit
+from gge.calibration.problem import Problem, parameter_in
+from gge.equilibrium.requirements import all_hold, parameters_valid
 from gge.modelling.declarations import Parameter, Unknown
 from gge.modelling.model import Model, Named, Values
 from gge.modelling.system import Point, p_values

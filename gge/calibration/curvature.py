@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from gge.analysis.calibration.problem import Problem, Trial
+from gge.calibration.problem import Problem, Trial
 from gge.modelling.table import Array
 from gge.solver.linear import eigh
 

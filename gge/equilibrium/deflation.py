@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from gge.analysis.economies import Economies
-from gge.analysis.locate import locator_of
-from gge.analysis.messages import about_rows
-from gge.analysis.solve import point_of, solve
+from gge.equilibrium.locate import locator_of
+from gge.equilibrium.messages import about_rows
+from gge.equilibrium.solve import point_of, solve
 from gge.errors import Failure, InputError, warn
 from gge.execution.batching import Batched
 from gge.modelling.system import Point, System, system_of

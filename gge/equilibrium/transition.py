@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from gge.analysis.economies import Economies
-from gge.analysis.messages import about_failures, refuse_invalid
-from gge.analysis.solve import Equilibrium, point_of, solve, solve_quietly
+from gge.equilibrium.messages import about_failures, refuse_invalid
+from gge.equilibrium.solve import Equilibrium, point_of, solve, solve_quietly
 from gge.errors import InputError, require_known, warn
 from gge.execution.batching import Batched
 from gge.execution.cost import Cost

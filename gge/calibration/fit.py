@@ -8,12 +8,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from gge.analysis.calibration.identification import WEAK, condition_number, diagnosis
-from gge.analysis.calibration.optimum import Optimum, at_the_edge
-from gge.analysis.calibration.problem import OWN, Inputs, Problem, decided
-from gge.analysis.calibration.request import pose
-from gge.analysis.calibration.run import calibrator_of, is_determined, limits_for, ungrouped
-from gge.analysis.messages import about_failures, about_rows
+from gge.calibration.calibrator import calibrator_of, is_determined, limits_for, ungrouped
+from gge.calibration.identification import WEAK, condition_number, diagnosis
+from gge.calibration.posing import pose
+from gge.calibration.problem import OWN, Inputs, Problem, decided
+from gge.calibration.verdict import Optimum, at_the_edge
+from gge.equilibrium.messages import about_failures, about_rows
 from gge.errors import InputError, listing
 from gge.modelling.declarations import Setup
 from gge.modelling.display import ShownAsFrame

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from gge.analysis.requirements import judged, parameters_valid
+from gge.equilibrium.requirements import judged, parameters_valid
 from gge.modelling.system import Point, System
 from gge.solver.bounds import largest, project
 from gge.solver.continuation import Course, Homotopy, Path, follow, set_out

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gge.analysis.branch import Located, Origin, carefully, most_steps, needs_care, quick_search, walked
+from gge.equilibrium.branch import Located, Origin, carefully, most_steps, needs_care, quick_search, walked
 from gge.execution.batching import Batched, among, plan_for
 from gge.modelling.system import Point, System
 from gge.modelling.table import Anchor, backend, is_traced, put_rows, take_rows, without_derivatives

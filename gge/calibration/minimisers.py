@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gge.analysis.calibration.problem import Prepared, Problem, Trial
-from gge.analysis.calibration.steps import along_the_ends, l1_step, squares_step, up_to_the_ends
+from gge.calibration.damped_steps import along_the_ends, l1_step, squares_step, up_to_the_ends
+from gge.calibration.problem import Prepared, Problem, Trial
 from gge.execution.batching import Batched
 from gge.modelling.system import Point
 from gge.modelling.table import backend

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gge.analysis.calibration.curvature import pinning
-from gge.analysis.calibration.identification import UNDETERMINED, condition_number
-from gge.analysis.calibration.minimise import Descent, Limits, all_at_once, minimise
-from gge.analysis.calibration.optimum import (
+from gge.calibration.curvature import pinning
+from gge.calibration.identification import UNDETERMINED, condition_number
+from gge.calibration.minimisers import Descent, Limits, all_at_once, minimise
+from gge.calibration.problem import Inputs, Prepared, Problem
+from gge.calibration.verdict import (
     Optimum,
     at_the_edge,
     calibrated,
@@ -18,9 +19,8 @@ from gge.analysis.calibration.optimum import (
     differentiable_parameters,
     polished,
 )
-from gge.analysis.calibration.problem import Inputs, Prepared, Problem
-from gge.analysis.locate import locator_of
-from gge.analysis.uniqueness import not_unique
+from gge.equilibrium.locate import locator_of
+from gge.equilibrium.uniqueness import not_unique
 from gge.errors import InputError, require_known, warn
 from gge.execution.batching import Batched
 from gge.modelling.system import Point

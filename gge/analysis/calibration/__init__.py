@@ -1,1 +1,0 @@
-"""Calibration: the problem, the minimisers, and the derivatives of the optimum."""

@@ -1,0 +1,1 @@
+"""Calibration: the problem, its minimisers, the verdict on where they end, and identification."""

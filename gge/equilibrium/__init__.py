@@ -1,0 +1,1 @@
+"""Solving economies: following the calibrated branch, looking for other equilibria, and transitions."""
