@@ -5,7 +5,7 @@ PYTHON ?= $(shell for p in $(CANDIDATES); do $$p -c 'import sys; sys.exit(sys.ve
 NEWEST ?= $(shell for p in $(CANDIDATES) $${PYENV_ROOT:-$$HOME/.pyenv}/versions/3.*/bin/python; do \
 	$$p -c 'import sys; v = sys.version_info; v.releaselevel == "final" and print(v.minor, sys.executable)' 2>/dev/null; done | sort -n | tail -n 1 | cut -d ' ' -f 2-)
 
-.PHONY: run test lint bench test-newest test-oldest
+.PHONY: run test lint docs bench test-newest test-oldest
 
 run: .venv/with-core
 	@$(BIN)/gge replicate technology --quick
@@ -17,6 +17,11 @@ lint: .venv/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+# The manual as a site, in site/. A broken link fails the build.
+docs: .venv/with-docs
+	$(BIN)/mkdocs build --strict
 
 bench: .venv/with-bench
 	$(BIN)/python benchmarks
