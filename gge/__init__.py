@@ -17,10 +17,9 @@ if "jax" in sys.modules:
 
 _HOMES = {
     "gge.calibration.fit": ("Fit",),
-    "gge.analysis.check": ("check",),
     "gge.equilibrium.solve": ("Equilibrium",),
     "gge.equilibrium.transition": ("Transition",),
-    "gge.api.analyses": ("ags_matrix", "decompose", "sensitivity", "standard_errors", "target", "transition"),
+    "gge.api.analyses": ("ags_matrix", "check", "decompose", "sensitivity", "standard_errors", "target", "transition"),
     "gge.api.fitting": ("calibrate", "solve"),
     "gge.api.multiplicity": ("equilibria",),
     "gge.api.reporting": ("plot_sweep", "replicate", "write_report"),
@@ -31,6 +30,7 @@ _HOMES = {
     "gge.io": ("read_data", "read_params", "write"),
     "gge.modelling.loading": ("load_model",),
     "gge.modelling.model": ("Model",),
+    "gge.modelling.sets": ("over",),
     "gge.solver.newton": ("Root", "newton"),
     "gge.solver.status": ("Status",),
     "gge.sweeps.run": ("Sweep",),
@@ -41,9 +41,9 @@ __all__ = ["models", *sorted(_HOME_OF)]
 
 if TYPE_CHECKING:  # for editors and type checkers, which cannot follow __getattr__
     from gge import models as models
-    from gge.analysis.check import check as check
     from gge.api.analyses import (
         ags_matrix as ags_matrix,
+        check as check,
         decompose as decompose,
         sensitivity as sensitivity,
         standard_errors as standard_errors,
@@ -63,6 +63,7 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow __getatt
     from gge.modelling.declarations import Column as Column, Parameter as Parameter, Setup as Setup, Unknown as Unknown
     from gge.modelling.loading import load_model as load_model
     from gge.modelling.model import Model as Model
+    from gge.modelling.sets import over as over
     from gge.modelling.table import Params as Params, Table as Table
     from gge.solver.newton import Root as Root, newton as newton
     from gge.solver.status import Status as Status

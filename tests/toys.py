@@ -68,3 +68,41 @@ class Ishigami(gge.Model):
 
     def conditions(self, x, p):
         return {"y": x.y - jnp.sin(p.a) * (1 + 0.1 * p.c**4) - 7 * jnp.sin(p.b) ** 2}
+
+
+GOODS = ("food", "cloth", "fuel")
+
+
+class Markets(gge.Model):
+    """A `Market` for each good. Its hours are split between the sexes, and one scale moves all demand."""
+
+    label = "place"
+    sets = {"good": GOODS, "sex": ("f", "m")}
+    parameters = {
+        "a": gge.Parameter(1.0, "(0, inf)", over="good"),
+        "b": gge.Parameter(1.0, "(0, inf)", over="good"),
+        "e": gge.Parameter({"fuel": 0.5, "food": 1.0, "cloth": 2.0}, "(0, inf)", over="good"),
+        "tax": gge.Parameter(0.2, "[0, 1)", over="good"),
+        "split": gge.Parameter(0.5, "[0, 1]", over=("sex", "good")),
+        "scale": gge.Parameter(1.0, "(0, inf)"),
+    }
+    unknowns = {"w": gge.Unknown(1.0, "(0, inf)", over="good")}
+    calibration = gge.Setup(free=("a", "b"), targets=("wage", "hours"))
+    data = {
+        "place": ["A", "B"],
+        **{f"wage[{good}]": [2.0 + i, 1.5 + 2 * i] for i, good in enumerate(GOODS)},
+        **{f"hours[{good}]": [0.5 - 0.1 * i, 0.8 + 0.1 * i] for i, good in enumerate(GOODS)},
+        "wage[cloth]_se": [0.05, 0.02],
+        "hours_se[fuel]": [0.01, 0.03],
+    }
+
+    def supply(self, x, p):
+        return p.b * jnp.sqrt((1 - p.tax) * x.w)
+
+    def conditions(self, x, p):
+        return {"market": gge.over(jnp.log(p.scale * p.a * x.w**-p.e / self.supply(x, p)), "good")}
+
+    def outcomes(self, x, p):
+        hours = self.supply(x, p)
+        by_good = {"wage": gge.over(x.w, "good"), "hours": gge.over(hours, "good")}
+        return by_good | {"time": gge.over(p.split * hours, "sex", "good"), "bill": x.w @ hours, "ends": x.w[::2]}

@@ -1,22 +1,23 @@
 """The usual mistakes in a new model, each traced to an equation or an unknown."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-from gge.calibration.posing import chosen_setup
+from gge.calibration.posing import chosen_setup, names_of
 from gge.equilibrium.deflation import search_equilibria
 from gge.equilibrium.locate import locator_of
 from gge.equilibrium.requirements import identities_hold
 from gge.equilibrium.uniqueness import scaled_jacobians, weakest
-from gge.errors import listing, require_known, warn
+from gge.errors import listing, warn
+from gge.modelling.inspection import MEMBERS, declaration
 from gge.modelling.loading import explain
 from gge.modelling.model import Model
-from gge.modelling.program import Traced
+from gge.modelling.program import Program
 from gge.modelling.schema import moment_names
 from gge.modelling.system import Point, System, system_of
 from gge.solver.implicit import linearise
@@ -27,29 +28,32 @@ _SHORT_SEARCH = 16
 
 def _declarations(system: System, p: Point) -> Iterator[str]:
     model = system.model
-    for name, parameter in system.parameters.items():
-        if not parameter.allowed.contains(parameter.value):
-            yield f"the value of {name}, {parameter.value}, is outside {parameter.allowed}"
+    for member in MEMBERS:
+        declaration(model, member)
+    for symbol, own in zip(system.parameter_names.symbols, system.parameters.values(), strict=True):
+        for place in np.flatnonzero(~own.allowed.contains(np.ravel(p[symbol.name])))[:1]:
+            yield f"the value of {symbol.elements[place]}, {np.ravel(p[symbol.name])[place]}, is outside {own.allowed}"
     for name, unknown in system.unknowns.items():
         if not np.all(unknown.allowed.contains(np.asarray(unknown.guess))):
             yield f"the guess for {name} is outside {unknown.allowed}"
-    require_known((name for names in model.factors.values() for name in names), system.parameters, "parameter")
+    system.parameter_names.expanded((name for names in model.factors.values() for name in names_of(names)), "parameter")
 
 
 def _traceable(system: System, p: Point) -> Iterator[str]:
     for function in vars(system).values():
-        if isinstance(function, Traced) and function not in (system.recorded, system.next_states):
-            _ = function.program
+        if isinstance(function, Program) and function not in (system.recorded, system.next_states):
+            _ = function.jaxpr
     yield from ()
 
 
 def _counts(system: System, p: Point) -> Iterator[str]:
-    if len(system.condition_names) == system.size:  # else that has raised, naming both lists
-        require_known(system.headline, system.outcome_names, "outcome")
+    if len(system.conditions.names) == system.size:  # else that has raised, naming both lists
+        system.outcome_names.expanded(system.headline, "outcome")
     setup = chosen_setup(system.model)
     if len(setup.free) > len(setup.targets) and not setup.pool:
         yield f"there are more free parameters ({listing(setup.free)}) than targets ({listing(setup.targets)})"
-    if lacking := [k for k in setup.targets if k not in system.model.columns and k not in moment_names(system.model)]:
+    observed = {*system.data_names.expanded(system.columns), *moment_names(system.model)}
+    if lacking := [name for name in setup.targets if name not in observed]:
         yield f"the target {listing(lacking)} has no entry in columns"
 
 
@@ -60,28 +64,29 @@ def _linearised(system: System, u: jax.Array | None, p: Point) -> tuple[np.ndarr
     return jax.tree.map(np.asarray, jax.jit(at)(u, p))
 
 
-def _named(names: Sequence[str], where: np.ndarray) -> str:
-    return listing(np.array(names)[where])
+def _named(names: Iterable[str], where: np.ndarray) -> str:
+    return listing(np.array(list(names))[where])
 
 
 def _finite(system: System, p: Point) -> Iterator[str]:
     value, jacobian = _linearised(system, None, p)
     if (broken := ~np.isfinite(value)).any():
         yield (
-            f"the condition {_named(system.condition_names, broken)} is NaN or infinite at the guess. Look for "
+            f"the condition {_named(system.conditions.names, broken)} is NaN or infinite at the guess. Look for "
             f"a log, power or division outside its domain, or change the guess"
         )
     elif (broken := ~np.isfinite(jacobian).all(axis=1)).any():
-        yield f"the condition {_named(system.condition_names, broken)} has no finite slope at the guess; move the guess"
+        name = _named(system.conditions.names, broken)
+        yield f"the condition {name} has no finite slope at the guess; move the guess"
 
 
 def _rank(system: System, u: np.ndarray, p: Point, is_singular: bool = False) -> Iterator[str]:
     smallest, conditions, unknowns = weakest(scaled_jacobians(system)(_as_a_row((u, p)))[0])
     if is_singular or smallest < 1e-8:
         yield (
-            f"the Jacobian is singular: the conditions ({_named(system.condition_names, conditions)}) are not "
-            f"independent, and leave the unknowns ({_named(system.names, unknowns)}) undetermined. If Walras' law "
-            f"makes one spare, move it to identities() and fix a numeraire"
+            f"the Jacobian is singular: the conditions ({_named(system.conditions.names, conditions)}) are not "
+            f"independent, and leave the unknowns ({_named(system.unknown_names, unknowns)}) undetermined. If "
+            f"Walras' law makes one spare, move it to identities() and fix a numeraire"
         )
 
 
@@ -93,13 +98,13 @@ def _solution(system: System, p: Point) -> Iterator[str]:
     found = jax.tree.map(lambda a: a[0], locator_of(system).locate(_as_a_row(p)).search)
     status = Status(found.status)
     if status == Status.INVALID_PARAMETERS:
-        yield from (text for text, holds in system.parameter_rules(p).items() if not holds)
+        yield from (text for text, holds in system.parameter_rules(p).items() if not np.all(holds))
     elif status not in (Status.CONVERGED, Status.IDENTITY_FAILED, Status.INADMISSIBLE):
         yield from _rank(system, np.asarray(system.guess(p)), p)
         u = found.x if np.isfinite(found.x).all() else system.guess(p)
         value, jacobian = _linearised(system, u, p)
         gaps = np.abs(value) / (np.abs(jacobian) @ system.space.size(u) + 1e-300)
-        worst = system.condition_names[int(np.argmax(gaps))]
+        worst = list(system.conditions.names)[int(np.argmax(gaps))]
         yield f"no equilibrium at the declared values ({status}); the condition furthest from zero is {worst}"
     else:
         if found.sign == 0:
@@ -113,13 +118,13 @@ def _solution(system: System, p: Point) -> Iterator[str]:
                 )
         yield from (text for text, holds in system.requirements(found.x, p).items() if not np.all(holds))
         yield from (
-            f"the outcome {k} is not finite" for k, v in system.outcomes(found.x, p).items() if not np.isfinite(v)
+            f"the outcome {k} is not finite" for k, v in system.outcomes(found.x, p).items() if not np.isfinite(v).all()
         )
 
 
-def _other_equilibria(system: System) -> str:
+def _other_equilibria(system: System, p: Point) -> str:
     """Several equilibria are no mistake, so this passes; but the user should know."""
-    p = _as_a_row(system.defaults)
+    p = _as_a_row(p)
     found = search_equilibria(system, p, locator_of(system).locate(p).search, _SHORT_SEARCH, 0)
     if (count := len(found.rows)) == 1:
         return f"no other found from {found.tried:,} starts, which does not rule them out"
@@ -137,18 +142,22 @@ _CHECKS: dict[str, Callable[[System, Point], Iterator[str]]] = {
 }
 
 
-def check(model: Model) -> pd.DataFrame:
-    """Test a model at its declared values: a row for each check, with `result` ok, failed or skipped."""
+def check(model: Model, arrays: Point) -> pd.DataFrame:
+    """At the declared values, but for these `arrays`."""
     system, rows = system_of(model), list[tuple[str, str, str]]()
+    known = {name: array for name, array in arrays.items() if name in system.parameter_names}
+    p = system.parameter_names.updated(system.defaults, known)
     for name, run in _CHECKS.items():
         if any(result != "ok" for _, result, _ in rows):
             rows.append((name, "skipped", ""))
             continue
         try:
-            faults = list(run(system, system.defaults))
+            faults = list(run(system, p))
         except Exception as error:  # whatever the model's own code raises is a finding
             faults = [explain(error) or str(error)]
         rows.append((name, "failed" if faults else "ok", "; ".join(faults)))
     sound = all(result == "ok" for _, result, _ in rows)
-    rows.append(("other equilibria", "ok", _other_equilibria(system)) if sound else ("other equilibria", "skipped", ""))
+    rows.append(
+        ("other equilibria", "ok", _other_equilibria(system, p)) if sound else ("other equilibria", "skipped", "")
+    )
     return pd.DataFrame(rows, columns=["check", "result", "detail"])

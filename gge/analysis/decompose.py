@@ -5,6 +5,7 @@ In an experiment every economy takes the base's parameters, except for some fact
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -14,15 +15,19 @@ import pandas as pd
 
 from gge.analysis import inference
 from gge.analysis.economies import Economies, Names, pick
-from gge.analysis.sensitivity import long_frame, outcome_slopes, resolution
+from gge.analysis.sensitivity import long_frame
+from gge.analysis.slopes import outcome_slopes, resolution
 from gge.calibration.calibrator import is_determined
-from gge.calibration.fit import parameter_slopes
+from gge.calibration.dependence import parameter_slopes
 from gge.equilibrium.messages import about_failures, about_rows, rows_named
 from gge.equilibrium.solve import JUMPED, Equilibrium, point_of, solve_quietly
 from gge.errors import Failure, InputError, listing, require_known, warn
-from gge.modelling.model import Model, chosen_options
+from gge.execution.rows import any_in_row, take_rows
+from gge.modelling.inspection import declaration
+from gge.modelling.model import Model
+from gge.modelling.options import chosen_options
 from gge.modelling.system import system_of
-from gge.modelling.table import Anchor, Params
+from gge.modelling.table import Params
 from gge.solver.status import Status
 
 MOST_SOLVES = 2_000_000
@@ -43,31 +48,32 @@ class Plan:
     def keeps_own(self) -> np.ndarray:
         """[experiment, parameter]."""
         own = [{name for factor in e for name in self.factors[factor]} for e in self.experiments]
-        return np.array([[name in names for name in self.model.parameters] for names in [*own, self.model.parameters]])
+        names = list(system_of(self.model).parameter_names)
+        return np.array([[name in kept for name in names] for kept in [*own, set(names)]])
 
     def run(self, params: Params) -> tuple[Equilibrium, dict[str, np.ndarray]]:
         """One batch, in the order [copy of the table, experiment, economy]."""
         keeps = self.keeps_own
         rows = np.arange(len(params)).reshape(-1, 1, self.count)
-        if rows.size * len(keeps) > MOST_SOLVES:
-            raise InputError(f"That takes over {MOST_SOLVES:,} equilibria. Use fewer rows, factors or draws.")
+        if rows.size * len(keeps) > (most := MOST_SOLVES // max(keeps.shape[1] // 100, 1)):
+            raise InputError(f"That takes over {most:,} equilibria. Use fewer rows, factors or draws.")
 
         def source(own: np.ndarray) -> np.ndarray:
             return np.where(own[:, None], rows, rows[..., [self.base]]).ravel()
 
-        p = point_of(system_of(self.model), params)
-        columns = {name: np.asarray(p[name])[source(keeps[:, j])] for j, name in enumerate(p)}
-        names = ["+".join(experiment) or "no factor" for experiment in self.experiments]
-        labels = [f"{label} ({name})" for name in [*names, "its own"] for label in params.labels[: self.count]]
-        mixed = Params(columns, labels * len(rows), params.label)
-        if params.anchor is not None:
-            # An experiment is a counterfactual of the base, unless it leaves an economy just as it is.
-            own, active = source(np.ones(len(keeps), bool)), p.keys() - system_of(self.model).idle
-            is_own = np.all([columns[name] == np.asarray(p[name])[own] for name in active], axis=0)
-            is_own &= np.repeat(np.tile(keeps.any(axis=1), len(rows)), self.count)
-            origin = np.where(is_own, own, source(np.zeros(len(keeps), bool)))
-            mixed.anchor = Anchor(*jax.tree.map(lambda a: np.asarray(a)[origin], params.anchor))
-        return solve_quietly(self.model, mixed)
+        system, (own, base) = system_of(self.model), (source(np.full(len(keeps), on)) for on in (True, False))
+        p, names = jax.tree.map(np.asarray, point_of(system, params)), system.parameter_names
+        kept = names.unflattened(np.repeat(np.tile(keeps, (len(rows), 1)), self.count, axis=0))
+        columns = {name: np.where(kept[name], p[name][own], p[name][base]) for name in names.stored}
+        titles = ["+".join(experiment) or "no factor" for experiment in self.experiments]
+        labels = [f"{label} ({title})" for title in [*titles, "its own"] for label in params.labels[: self.count]]
+        # An experiment is a counterfactual of the base, unless it leaves an economy just as it is.
+        is_own = ~any_in_row((columns[name] != p[name][own]) & (name not in system.idle) for name in p)
+        is_own &= np.repeat(np.tile(keeps.any(axis=1), len(rows)), self.count)
+        anchor = take_rows(params.anchor, np.where(is_own, own, base))
+        return solve_quietly(
+            self.model, Params(columns, labels * len(rows), params.label, catalog=names, anchor=anchor)
+        )
 
     def outcomes(self, equilibrium: Equilibrium, of: Sequence[str]) -> np.ndarray:
         """[copy, experiment, outcome, economy]."""
@@ -107,7 +113,7 @@ def _statistic_slopes(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _parameter_gradient(plan: Plan, equilibrium: Equilibrium, of: Sequence[str]) -> np.ndarray:
     """d statistic/d parameter, as [statistic, experiment, outcome, economy, parameter]."""
-    slopes = outcome_slopes(equilibrium, of).reshape(-1, plan.count, len(of), len(plan.model.parameters)).swapaxes(1, 2)
+    slopes = outcome_slopes(equilibrium, of).reshape(-1, plan.count, len(of), plan.keeps_own.shape[1]).swapaxes(1, 2)
     in_cf, in_own = _statistic_slopes(plan.outcomes(equilibrium, of)[0])
     through_cf, keeps = in_cf[..., None] * slopes[:-1], plan.keeps_own[:-1, None, None]
     gradient = through_cf * keeps + in_own[..., None] * slopes[-1]
@@ -128,14 +134,14 @@ def shapley_weights(factors: Sequence[str], coalitions: Sequence[tuple[str, ...]
 
 def _differing(model: Model, params: Params) -> list[str]:
     system = system_of(model)
-    p = point_of(system, params)
-    return [k for k in p if k not in system.idle and len(np.unique(np.asarray(p[k])[~np.isnan(p[k])])) > 1]
+    p = system.parameter_names.by_element({k: v for k, v in point_of(system, params).items() if k not in system.idle})
+    return [name for name, values in p.items() if np.fmin.reduce(values) < np.fmax.reduce(values)]
 
 
 def _covering(factors: Factors, differing: list[str]) -> Factors:
     """Factors that split the parameters which differ, each to exactly one."""
-    named = [name for names in factors.values() for name in names]
-    if twice := [name for name in differing if named.count(name) > 1]:
+    named = Counter(name for names in factors.values() for name in names)
+    if twice := [name for name in differing if named[name] > 1]:
         raise InputError(f"{listing(twice)} belongs to two factors. Shapley shares need each in one.")
     rest = [name for name in differing if name not in named]
     covering = {**factors, "other": (*factors.get("other", ()), *rest)}
@@ -147,7 +153,7 @@ def _covering(factors: Factors, differing: list[str]) -> Factors:
 
 def for_decomposing(model: Model) -> Model:
     """The model with the options that its paper's experiments use, where the user chose none."""
-    return model.with_options(**{**model.decompose_options, **chosen_options(model)})
+    return model.with_options(**{**declaration(model, "decompose_options"), **chosen_options(model)})
 
 
 def plan_for(
@@ -160,10 +166,12 @@ def plan_for(
         base = params.labels[0]
         if model.base is not None:
             warn(f"There is no {model.base!r}, so the base is the first row, {base!r}.")
-    own_factors = factors is None and bool(model.factors)
+    own_factors = factors is None and bool(declaration(model, "factors"))
     differing = _differing(model, params)
-    factors = model.factors if own_factors else factors or {name: (name,) for name in differing}
-    factors = {factor: pick(names, list(model.parameters), "parameter") for factor, names in factors.items()}
+    parameters = system_of(model).parameter_names
+    each_alone = {run.symbol.name: (run.symbol.name,) for run in parameters.runs(differing)}
+    factors = model.factors if own_factors else factors or each_alone
+    factors = {factor: pick(names, parameters, "parameter") for factor, names in factors.items()}
     if shapley:
         if experiments:
             raise InputError("Shapley shares run every combination of factors. Do not name experiments.")
@@ -173,7 +181,11 @@ def plan_for(
         asked = [experiments] if isinstance(experiments, str) else list(experiments)
         runs = [tuple(map(str.strip, run.split("+") if isinstance(run, str) else run)) for run in asked]
     else:
-        runs = [tuple(run) for run in model.experiments] if own_factors else [(factor,) for factor in factors]
+        runs = (
+            [tuple(run) for run in declaration(model, "experiments")]
+            if own_factors
+            else [(factor,) for factor in factors]
+        )
     if not runs:
         raise InputError("No parameter differs between the economies, so there is nothing to decompose.")
     require_known(itertools.chain(*runs), factors, "factor")
@@ -187,7 +199,7 @@ def decompose(
     of = pick(of, system.result_names, "outcome", system.headline)
     equilibrium, cautions = plan.run(economies.params)
     labels = equilibrium.params.labels
-    lost = np.isnan(list(equilibrium.params.columns.values())).any(axis=0)
+    lost = any_in_row(map(np.isnan, equilibrium.params.columns.values()))
     warn(
         *about_failures(labels, np.where(lost, Status.NOT_CALIBRATED, equilibrium.status)),
         *about_rows(labels, {JUMPED: cautions.pop(JUMPED)}),
@@ -217,7 +229,7 @@ def decompose(
     if not errors.informed.all():
         warn(f"{rows_named(economies.labels, ~errors.informed)}: no standard errors, so the data are taken as exact.")
     if se == "delta":
-        order = [list(fit.model.parameters).index(name) for name in plan.model.parameters]
+        order = fit.params.catalog.positions(system.parameter_names)
         loadings = parameter_slopes(fit, errors.names)[:, :, order] * errors.size[:, None, None]
         gradient = reported(_parameter_gradient(plan, equilibrium, of)) * economies.unchanged()
         shocks = np.einsum("ceogrp,grpsi->ceogsi", gradient.reshape(*values.shape, *loadings.shape[:3]), loadings)
@@ -230,5 +242,5 @@ def decompose(
             warn(f"For the statistics that need every economy, {inference.left_out(failed, draws)}")
         if jumps := int(np.sum(np.any(np.reshape(drawn.jumped, (draws, -1)), axis=1))):
             warn(f"For some economy in {jumps:,} of {draws:,} draws, {JUMPED}.")
-        spread = np.where(np.all(is_determined(fit._optimum)) & np.isfinite(values), spread, np.nan)
+        spread = np.where(np.all(is_determined(fit.workings.optimum)) & np.isfinite(values), spread, np.nan)
     return frame.assign(**{f"{name}_se": column.ravel() for name, column in zip(names, spread, strict=True)})

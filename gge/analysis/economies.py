@@ -1,7 +1,7 @@
 """What every analysis starts from: parameters for some economies, perhaps their fit, perhaps a counterfactual."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,10 +10,12 @@ from gge.calibration.fit import Fit
 from gge.calibration.posing import names_of
 from gge.equilibrium.messages import refuse_invalid
 from gge.equilibrium.solve import point_of, warn_if_calibrated_otherwise
-from gge.errors import InputError, require_known
-from gge.modelling.model import Model, Named
+from gge.errors import InputError
+from gge.modelling.catalog import Catalog
+from gge.modelling.model import Model
 from gge.modelling.system import system_of
-from gge.modelling.table import Params, rows_given
+from gge.modelling.table import Params, cells_given
+from gge.modelling.values import Named
 
 Names = str | Iterable[str] | None
 
@@ -40,14 +42,13 @@ class Economies:
 
     def unchanged(self) -> np.ndarray:
         """[row, parameter]: where the counterfactual keeps the calibrated value, and so its derivatives."""
-        changed = {name: rows_given(self.baseline, name, value) for name, value in self.changes.items()}
-        return ~np.array([changed.get(name, np.zeros(len(self.baseline), bool)) for name in self.model.parameters]).T
+        return ~system_of(self.model).parameter_names.gather(cells_given(self.baseline, self.changes))
 
 
 def checked(economies: Economies) -> Economies:
     """Refuse a counterfactual that is impossible on its face."""
     model = economies.model
-    require_known(economies.changes, model.parameters, "parameter")
+    system_of(model).parameter_names.expanded(economies.changes, "parameter")
     if len(params := economies.params) != len(economies.baseline):
         raise InputError("Give each parameter one value, or one for each economy.")
     point_of(system_of(model), params)
@@ -57,8 +58,6 @@ def checked(economies: Economies) -> Economies:
     return economies
 
 
-def pick(names: Names, valid: Sequence[str], kind: str, default: Sequence[str] | None = None) -> list[str]:
-    """The names asked for, checked; or by default all."""
-    chosen = list(names_of(() if names is None else names) or (valid if default is None else default))
-    require_known(chosen, valid, kind)
-    return chosen
+def pick(names: Names, valid: Catalog, kind: str, default: Iterable[str] | None = None) -> list[str]:
+    """The elements that are asked for, checked; or by default all."""
+    return valid.expanded(names_of(() if names is None else names) or (valid if default is None else default), kind)

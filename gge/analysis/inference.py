@@ -1,7 +1,7 @@
 """Sampling error: from the data's standard errors to those of parameters and counterfactuals."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -11,12 +11,14 @@ import pandas as pd
 from gge.analysis.economies import Economies, Names
 from gge.analysis.sensitivity import long_frame, recalibrated_response, result_names, result_values
 from gge.calibration.calibrator import calibrator_of, is_determined
-from gge.calibration.fit import MOST_FITS, Fit, input_values, refit, unused_inputs
+from gge.calibration.dependence import input_values, unused_inputs
+from gge.calibration.fit import MOST_FITS, Fit, refit
 from gge.equilibrium.messages import about_rows, rows_named
 from gge.equilibrium.solve import JUMPED, solve, solve_quietly
 from gge.errors import Failure, InputError, listing, require_known, warn
+from gge.modelling.changes import Cells
 from gge.modelling.schema import SE_SUFFIX
-from gge.modelling.table import SomeRows
+from gge.modelling.table import cells_given
 from gge.solver.status import status_names
 
 METHODS = ("delta", "bootstrap")
@@ -31,12 +33,13 @@ class Errors(NamedTuple):
 
 
 def data_errors(fit: Fit) -> Errors:
-    inputs, rows = input_values(fit), fit._problem.rows
+    inputs, rows = input_values(fit), fit.workings.problem.rows
     names = [name for name in inputs if name + SE_SUFFIX in fit.data]
     if not names:
         raise InputError(f"The data have no standard errors. Add columns such as {list(inputs)[-1]}{SE_SUFFIX}.")
     _note_errors_without_effect(fit, names)
-    columns = [np.where(fit._overridden.get(name, False), 0.0, fit.data.columns[name + SE_SUFFIX]) for name in names]
+    given = fit.data.catalog.by_element(fit.data.columns)
+    columns = [np.where(fit.workings.overridden.get(name, False), 0.0, given[name + SE_SUFFIX]) for name in names]
     size = np.array(columns).T.reshape(-1, rows, len(names))
     informed = np.repeat(np.isfinite(size).any(axis=(1, 2)), rows)
     gaps = {
@@ -47,14 +50,14 @@ def data_errors(fit: Fit) -> Errors:
     return Errors(names, np.nan_to_num(size), informed)
 
 
-def _note_errors_without_effect(fit: Fit, names: Sequence[str]) -> None:
-    given = [name.removesuffix(SE_SUFFIX) for name in fit.data if name.endswith(SE_SUFFIX)]
-    unused = unused_inputs(fit)
+def _note_errors_without_effect(fit: Fit, names: Collection[str]) -> None:
+    given = [name.removesuffix(SE_SUFFIX) for name in fit.data.catalog if name.endswith(SE_SUFFIX)]
+    unused, names = set(unused_inputs(fit)), dict.fromkeys(names)
     if idle := [name + SE_SUFFIX for name in given if name in unused or name not in names]:
         warn(f"{listing(idle)}: no effect, as the calibration does not take that number from the data.")
     fixed = {
         f"{k} is fixed, and so taken as exact: {k}{SE_SUFFIX} has no effect": on
-        for k, on in fit._overridden.items()
+        for k, on in fit.workings.overridden.items()
         if k in names
     }
     warn(*about_rows(fit.params.labels, fixed))
@@ -85,10 +88,9 @@ def resampled(economies: Economies, errors: Errors, draws: int, seed: int) -> Ec
 def repeated(economies: Economies, fit: Fit) -> Economies:
     """The same counterfactual for a fit to several copies of the table."""
     copies = len(fit.params) // len(economies.labels)
-    kept = dict(zip(economies.model.parameters, np.tile(economies.unchanged().T, copies), strict=True))
-    changes = {
-        name: SomeRows(~kept[name], np.tile(economies.params.columns[name], copies)) for name in economies.changes
-    }
+    changed = {key: on for key, on in cells_given(economies.baseline, economies.changes).items() if on.any()}
+    rows, values = np.tile(np.arange(len(economies.labels)), copies), economies.params.columns
+    changes = {key: Cells(on[rows], values[key][rows]) for key, on in changed.items()}
     return dataclasses.replace(economies, baseline=fit.params, fit=fit, changes=changes)
 
 
@@ -128,7 +130,7 @@ def standard_errors(economies: Economies, of: Names, method: str, draws: int, se
         for row in np.flatnonzero(errors.informed & (count.min(axis=1) < draws)):
             warn(f"{labels[row]}: {left_out(draws - count[row].min(), draws)}")
 
-    determined = np.repeat(is_determined(fit._optimum), fit._problem.rows)
+    determined = np.repeat(is_determined(fit.workings.optimum), fit.workings.problem.rows)
     status = status_names(np.where(fit.converged, equilibrium.status, fit.status))
     status[(status == "converged") & ~determined] = "not_identified"
     status[(status == "converged") & ~errors.informed] = "no_standard_errors"
@@ -145,7 +147,7 @@ def standard_errors(economies: Economies, of: Names, method: str, draws: int, se
 def ags_matrix(economies: Economies) -> pd.DataFrame:
     """Andrews, Gentzkow and Shapiro's (2017) Lambda = (G'WG)^-1 G'W, at the fit and in natural units."""
     fit = economies.require_fit("The Andrews-Gentzkow-Shapiro matrix")
-    problem, optimum, labels = fit._problem, fit._optimum, fit.params.labels
+    problem, optimum, labels = fit.workings.problem, fit.workings.optimum, fit.params.labels
     if problem.loss != "squares" or not problem.free:
         raise InputError(
             "The Andrews-Gentzkow-Shapiro matrix needs a least-squares fit. Use sensitivity --recalibrate."
@@ -155,11 +157,12 @@ def ags_matrix(economies: Economies) -> pd.DataFrame:
     jacobian = np.where(usable[:, None, None], optimum.jacobian, 0.0)
     lengths = np.linalg.norm(jacobian, axis=1, keepdims=True) + 1e-300
     inverse = np.linalg.pinv(jacobian / lengths, rcond=1e-300) / lengths.swapaxes(1, 2)  # d theta/d miss
-    per_theta, per_moment = calibrator_of(problem).units((optimum.theta, fit._inputs))
+    per_theta, per_moment = calibrator_of(problem).units((optimum.theta, fit.workings.inputs))
     matrix = np.einsum("grfp,gpm,gm->grfm", per_theta, inverse, per_moment)
     matrix = np.where(usable[:, None, None, None], matrix, np.nan).reshape(len(labels), len(problem.free), -1)
 
-    given = [fit.data.columns.get(name + SE_SUFFIX, np.full(len(labels), np.nan)) for name in problem.targets]
+    columns = fit.data.catalog.by_element(fit.data.columns)
+    given = [columns.get(name + SE_SUFFIX, np.full(len(labels), np.nan)) for name in problem.targets]
     se = np.repeat(np.array(given).T.reshape(len(usable), 1, -1), problem.rows, axis=0)
     moments = problem.targets if problem.rows == 1 else [f"{t}@{label}" for label in labels for t in problem.targets]
     frame = long_frame({fit.model.label: labels, "parameter": problem.free, "moment": moments})

@@ -1,62 +1,24 @@
 """Exact derivatives and elasticities, through the equilibrium and through the calibration."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from gge.analysis.economies import Economies, Names, pick
-from gge.calibration.fit import calibrated_names, input_values, parameter_slopes
-from gge.equilibrium.locate import outcomes_at
+from gge.analysis.slopes import outcome_slopes, resolution
+from gge.calibration.dependence import calibrated_names, combined_slopes, has_few_inputs, input_values, parameter_slopes
+from gge.calibration.posing import names_of
 from gge.equilibrium.messages import about_rows
-from gge.equilibrium.requirements import with_spread
-from gge.equilibrium.solve import Equilibrium, point_of, solve
-from gge.errors import Failure, InputError, warn
-from gge.execution.batching import Batched
-from gge.modelling.system import Point, System, system_of
-from gge.modelling.table import Array
+from gge.equilibrium.solve import Equilibrium, results_of, solve
+from gge.errors import Failure, InputError, require_known, warn
+from gge.execution.cost import FEW_INPUTS
+from gge.modelling.catalog import Catalog
+from gge.modelling.system import system_of
 
-
-@functools.lru_cache(maxsize=256)
-def _slopes_of(system: System) -> Batched:
-    def one(row: tuple[Point, Point, jax.Array], _: Any) -> jax.Array:
-        p, x, ok = row
-
-        def outcomes(vector: jax.Array) -> jax.Array:
-            found = outcomes_at(system, system.pack(x), dict(zip(system.parameters, vector, strict=True)))
-            return jnp.stack([found.get(name, 0.0) for name in system.result_names])
-
-        return jnp.where(ok, jax.jacfwd(outcomes)(jnp.stack([p[name] for name in system.parameters])), jnp.nan)
-
-    return Batched(one, system.cost, "Differentiating")
-
-
-def outcome_slopes(equilibrium: Equilibrium, of: Sequence[str], wrt: Sequence[str] | None = None) -> Array:
-    """d outcome/d parameter as [row, outcome, parameter], by default for all of the model's parameters."""
-    system = system_of(equilibrium.model)
-    rows = (point_of(system, equilibrium.params), equilibrium.unknowns, equilibrium.converged & ~equilibrium._singular)
-    slopes = _slopes_of(system)(rows)[:, np.array([system.result_names.index(name) for name in of], int)]
-    return slopes if wrt is None else slopes[..., [list(system.parameters).index(name) for name in wrt]]
-
-
-@functools.lru_cache(maxsize=256)
-def _spreads_of(system: System) -> Batched:
-    return Batched(
-        lambda row, _: with_spread(system.outcomes, system, row[0], row[1], 1e-9)[1],
-        system.cost,
-        "Checking",
-    )
-
-
-def resolution(equilibrium: Equilibrium, of: Sequence[str]) -> np.ndarray:
-    """[row, outcome]: the change that the solver's tolerance or rounding alone could make, in the outcome's units."""
-    system = system_of(equilibrium.model)
-    spreads = _spreads_of(system)((system.pack_rows(equilibrium.unknowns), point_of(system, equilibrium.params)))
-    return np.array([spreads.get(name, np.zeros(len(equilibrium.status))) for name in of]).T
+#: Of rows times outcomes times parameters.
+MOST_DERIVATIVES = 20_000_000
 
 
 class Response(NamedTuple):
@@ -68,7 +30,7 @@ class Response(NamedTuple):
 
 def result_values(economies: Economies, equilibrium: Equilibrium, of: Sequence[str]) -> np.ndarray:
     """Outcomes of the counterfactual, and parameters as calibrated."""
-    known = economies.baseline.columns | equilibrium._results
+    known = economies.baseline.catalog.by_element(economies.baseline.columns) | results_of(equilibrium)
     return np.array([np.asarray(known[name]) for name in of]).T
 
 
@@ -76,42 +38,73 @@ def recalibrated_response(
     economies: Economies, equilibrium: Equilibrium, of: Sequence[str], wrt: Sequence[str]
 ) -> Response:
     """The chain rule: inputs to parameters through the optimum, parameters to outcomes through the solver."""
-    fit, names = economies.require_fit("Recalibrating"), list(economies.model.parameters)
-    everything = parameter_slopes(fit, wrt)
-    through = everything[:, :, [list(fit.model.parameters).index(name) for name in names]]
-    slopes = {name: through[:, :, i] for i, name in enumerate(names)}
-    if outcomes := [name for name in of if name in equilibrium._results]:
-        direct = outcome_slopes(equilibrium, outcomes) * economies.unchanged()[:, None]
-        chained = np.einsum("grop,grpsi->ogrsi", direct.reshape(*through.shape[:2], *direct.shape[1:]), through)
-        slopes |= zip(outcomes, chained, strict=True)
-    return Response(result_values(economies, equilibrium, of), np.stack([slopes[name] for name in of], axis=2))
+    fit, system = economies.require_fit("Recalibrating"), system_of(economies.model)
+    in_fit, rows = fit.params.catalog.positions(system.parameter_names), fit.workings.problem.rows
+    is_outcome = np.array([name in system.result_names for name in of])
+    outcomes, own = np.array(of)[is_outcome].tolist(), fit.params.catalog.positions(np.array(of)[~is_outcome].tolist())
+    direct = outcome_slopes(equilibrium, outcomes) if outcomes else np.zeros((len(fit.params), 0, len(in_fit)))
+    direct = (direct * economies.unchanged()[:, None]).reshape(len(fit.params) // rows, rows, *direct.shape[1:])
+    if has_few_inputs(fit) or len(wrt) <= len(of):
+        through = parameter_slopes(fit, wrt)
+        slopes = np.zeros((*direct.shape[:2], len(of), rows, len(wrt)))
+        slopes[:, :, ~is_outcome] = through[:, :, own]
+        slopes[:, :, is_outcome] = np.einsum("grop,grpsi->grosi", direct, through[:, :, in_fit])
+    else:
+        weights = np.zeros((*direct.shape[:2], len(of), len(fit.params.catalog)))
+        weights[:, :, np.flatnonzero(~is_outcome), own] = 1.0
+        weights[:, :, np.flatnonzero(is_outcome)[:, None], in_fit] = direct
+        slopes = combined_slopes(fit, weights, wrt)
+    return Response(result_values(economies, equilibrium, of), slopes)
+
+
+def _among(catalog: Catalog, valid: Sequence[str], names: Names, kind: str) -> list[str]:
+    """The elements that are asked for. An array's name means those of its elements that are `valid`."""
+    chosen, known = [], set(valid)
+    for name in names_of(() if names is None else names):
+        elements = catalog.expanded([name], kind) if name in catalog or "[" in name else [name]
+        if not (some := [element for element in elements if element in known]):
+            require_known([name], catalog.abridged(valid), kind)
+        chosen += some
+    return list(dict.fromkeys(chosen))
 
 
 def result_names(economies: Economies, names: Names) -> list[str]:
     """Those asked for, checked; by default the calibrated parameters, then the outcomes."""
-    calibrated = calibrated_names(economies.require_fit("Recalibrating"))
-    known = [name for name in calibrated if name in economies.model.parameters]
     system = system_of(economies.model)
-    default = list(dict.fromkeys([*known, *system.outcome_names]))
-    return pick(names, [*known, *system.result_names], "outcome or calibrated parameter", default)
+    known = [
+        name for name in calibrated_names(economies.require_fit("Recalibrating")) if name in system.parameter_names
+    ]
+    catalog, kind = system.result_names.joined(system.parameter_names.symbols), "outcome or calibrated parameter"
+    return _among(catalog, [*known, *system.result_names], names, kind) or list(
+        dict.fromkeys([*known, *system.outcome_names])
+    )
 
 
 def input_names(economies: Economies, names: Names) -> list[str]:
     """Data and assumed parameters, checked. A calibrated parameter is no input."""
     fit = economies.require_fit("Recalibrating")
-    inputs = list(input_values(fit))
-    for name in pick(names, [*inputs, *calibrated_names(fit)], "data column or assumed parameter", inputs):
-        if name not in inputs:
+    catalog, inputs, ours = fit.workings.problem.declared.data_names, input_values(fit), set(calibrated_names(fit))
+    for name in names_of(() if names is None else names):
+        if set(catalog.expanded([name])) <= ours - inputs.keys():
             raise InputError(
                 f"{name} is calibrated, so recalibrating would undo a change. Fix it, or do not recalibrate."
             )
-    return pick(names, inputs, "input")
+    return _among(catalog, list(inputs), names, "data column or assumed parameter") or list(inputs)
+
+
+def _refuse_too_many(rows: int, of: Sequence[str], wrt: Sequence[str]) -> None:
+    if rows * len(of) * len(wrt) > MOST_DERIVATIVES and len(of) * len(wrt) > FEW_INPUTS**2:
+        raise InputError(
+            f"{len(of):,} outcomes and {len(wrt):,} parameters in {rows:,} rows make over {MOST_DERIVATIVES:,} "
+            f"derivatives. Choose some with --of and --wrt."
+        )
 
 
 def sensitivity(economies: Economies, of: Names, wrt: Names, recalibrate: bool) -> pd.DataFrame:
     model, system, labels = economies.model, system_of(economies.model), economies.labels
     if recalibrate:
         of, wrt = result_names(economies, of), input_names(economies, wrt)
+        _refuse_too_many(len(labels), of, wrt)
         equilibrium = solve(model, economies.params)
         values, slopes = recalibrated_response(economies, equilibrium, of, wrt)
         inputs = input_values(economies.require_fit("Recalibrating"))
@@ -126,10 +119,11 @@ def sensitivity(economies: Economies, of: Names, wrt: Names, recalibrate: bool) 
     else:
         active = [name for name in system.parameters if name not in system.idle]
         of = pick(of, system.result_names, "outcome (calibrated parameters need --recalibrate)", system.outcome_names)
-        wrt = pick(wrt, list(system.parameters), "parameter (data need --recalibrate)", active)
+        wrt = pick(wrt, system.parameter_names, "parameter (data need --recalibrate)", active)
+        _refuse_too_many(len(labels), of, wrt)
         equilibrium = solve(model, economies.params)
         derivative = outcome_slopes(equilibrium, of, wrt)
-        scaled = derivative * np.array([equilibrium.params.columns[name] for name in wrt]).T[:, None]
+        scaled = derivative * system.parameter_names.gather(equilibrium.params.columns, wrt)[:, None]
         values = equilibrium.matrix(of)
 
     undefined = np.asarray(equilibrium.converged) & ~np.isfinite(derivative).all(axis=(1, 2))
@@ -147,4 +141,6 @@ def sensitivity(economies: Economies, of: Names, wrt: Names, recalibrate: bool) 
 def long_frame(axes: dict[str, Sequence[Any]]) -> pd.DataFrame:
     """One row for each entry of an array with these axes."""
     index = np.indices([len(values) for values in axes.values()]).reshape(len(axes), -1)
-    return pd.DataFrame({name: np.asarray(values)[i] for (name, values), i in zip(axes.items(), index, strict=True)})
+    return pd.DataFrame(
+        {name: pd.Index(np.asarray(values)).take(i) for (name, values), i in zip(axes.items(), index, strict=True)}
+    )

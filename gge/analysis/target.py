@@ -7,6 +7,7 @@ The answer is always an equilibrium that `solve` gives at that value.
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -14,9 +15,11 @@ from gge import progress
 from gge.analysis.economies import Economies
 from gge.equilibrium.messages import about_failures, about_rows
 from gge.equilibrium.solve import Equilibrium, anchored, solve, solve_quietly
-from gge.errors import InputError, require_known, warn
+from gge.errors import InputError, warn
+from gge.execution.rows import put_rows, take_rows
+from gge.modelling.changes import Cells
 from gge.modelling.system import system_of
-from gge.modelling.table import Params, put_rows, take_rows
+from gge.modelling.table import Params, Table, common_value
 from gge.solver.status import Status, status_names
 
 #: Strides, in the log or logit of an instrument with a bounded range; else in multiples of its size.
@@ -37,16 +40,16 @@ class _Walk:
 
     def __init__(self, start: Equilibrium, instrument: str, outcome: str, level: np.ndarray, stepwise: bool) -> None:
         self.model, self.instrument, self.outcome, self.stepwise = start.model, instrument, outcome, stepwise
-        declared = start.model.parameters[instrument]
-        self.allowed, self.count = declared.allowed, len(level)
+        system = system_of(start.model)
+        self.allowed, self.count = system.range_of(instrument), len(level)
         self.economy = np.tile(np.arange(self.count), 2)
         self.params = (anchored(start) if stepwise else start.params).take(self.economy)
-        self.u = np.array(self.allowed.to_real(np.asarray(self.params.columns[instrument])))
+        self.u = np.array(self.allowed.to_real(common_value(self.params, instrument)))
         # A logit has a middle. A log has none but where it starts, since its unit is arbitrary.
         is_log = self.allowed.has_end and np.isinf(self.allowed.high - self.allowed.low)
         self.middle = np.where(np.isfinite(self.u) & is_log, self.u, 0.0)
         self.u = np.clip(self.u, self.middle - _EDGE, self.middle + _EDGE) if self.allowed.has_end else self.u
-        self.unit = abs(float(declared.value)) or 1.0
+        self.unit = float(np.max(np.abs(system.parameter_names.get(system.defaults, instrument)))) or 1.0
         self.reach = _FURTHEST if is_log else _EDGE if self.allowed.has_end else 1e15 * self.unit
         self.level, now = level[self.economy], start.matrix([outcome])[self.economy, 0]
         self.miss, self.lowest, self.highest = now - self.level, now.copy(), now.copy()  # outcomes seen
@@ -55,7 +58,7 @@ class _Walk:
         self.walled = np.zeros(2 * self.count, bool)
 
     def at(self, u: np.ndarray, lanes: np.ndarray) -> tuple[Params, np.ndarray]:
-        moved = self.params.take(lanes).replace(**{self.instrument: np.asarray(self.allowed.from_real(u))})
+        moved = self.params.take(lanes).replace(**{self.instrument: Cells(True, np.asarray(self.allowed.from_real(u)))})
         equilibrium = solve_quietly(self.model, moved, quick=self.stepwise)[0]
         miss = equilibrium.matrix([self.outcome])[:, 0] - self.level[lanes]
         if not self.stepwise:
@@ -81,6 +84,7 @@ class _Walk:
             self.beyond[lanes[crossing]] = u[crossing]
             on = np.isfinite(miss) & ~crossing
             self.u[lanes[on]], self.miss[lanes[on]] = u[on], miss[on]
+            self.params = jax.tree.map(np.array, self.params)
             put_rows(self.params, lanes[on], take_rows(params, on))
             stride[lanes] = np.where(on, np.minimum(1.5 * stride[lanes], _LONGEST_STRIDE), stride[lanes] / 4)
 
@@ -106,17 +110,34 @@ def target(
     economies: Economies, instrument: str, outcome: str, level: float | np.ndarray, of: Sequence[str]
 ) -> pd.DataFrame:
     model, system, labels = economies.model, system_of(economies.model), economies.labels
-    require_known([instrument], system.parameters, "parameter")
-    require_known([outcome], system.result_names, "outcome")
-    if instrument in system.idle:
+    instrument, outcomes = (
+        system.parameter_names.spelling(instrument, "parameter"),
+        system.result_names.expanded([outcome], "outcome"),
+    )
+    if len(outcomes) > 1:
+        raise InputError(
+            f"One instrument can bring one number to a level. Name an element of {outcome}, as in {outcomes[0]}."
+        )
+    if system.is_idle(instrument):
         raise InputError(f"{instrument} has no effect in {model!r}. Choose another instrument or other options.")
-    levels = economies.baseline.with_columns({"level": np.nan}).replace(level=level).columns["level"]
+    outcome, levels = (
+        outcomes[0],
+        Table({"level": np.nan}, economies.baseline.row_index).replace(level=level).columns["level"],
+    )
     if not np.isfinite(levels).all():
         raise InputError("The level must be a finite number for every economy.")
-    start = solve(model, economies.params)
+    # An array's elements move as one. Where they differ, the search begins at their mean.
+    before, now = (
+        common_value(economies.params, instrument),
+        np.reshape(economies.params[instrument], (len(labels), -1)),
+    )
+    start = solve(
+        model,
+        economies.params.replace(**{instrument: Cells(True, np.where(np.isnan(before), now.mean(axis=1), before))}),
+    )
 
     def solved(value: np.ndarray) -> tuple[Equilibrium, dict[str, np.ndarray]]:
-        return solve_quietly(model, economies.params.replace(**{instrument: value}))
+        return solve_quietly(model, economies.params.replace(**{instrument: Cells(True, value)}))
 
     def meets(value: np.ndarray) -> np.ndarray:
         """False also where the outcome jumps over the level."""
@@ -127,14 +148,16 @@ def target(
         value = walk.run()
         seen = np.array([walk.lowest.reshape(2, -1).min(axis=0), walk.highest.reshape(2, -1).max(axis=0)])
         if np.any(again := ~meets(value)):  # did a walker meet a fold, or part ways with `solve`?
-            ends = economies.params.take(walk.economy).replace(**{instrument: walk.params.columns[instrument]})
+            ends = economies.params.take(walk.economy).replace(
+                **{instrument: Cells(True, common_value(walk.params, instrument))}
+            )
             there = solve_quietly(model, ends)[0].matrix([outcome])[:, 0]
             astray = walk.walled | (
                 np.abs(there - walk.level - walk.miss) > 1e3 * walk.tolerance + 1e-6 * np.abs(there)
             )
             again &= np.isfinite(value) | astray.reshape(2, -1).any(axis=0)
         if len(rows := np.flatnonzero(again & start.converged)):
-            some = solve_quietly(model, economies.params.take(rows))[0]
+            some = solve_quietly(model, start.params.take(rows))[0]
             slow = _Walk(some, instrument, outcome, levels[rows], stepwise=False)
             value = value.copy()
             value[rows] = slow.run()
@@ -151,5 +174,5 @@ def target(
     warn(*about_rows(labels, cautions))
     frame = end.to_frame(of).drop(columns=instrument, errors="ignore").assign(status=status_names(status))
     frame.insert(2, instrument, value)
-    frame.insert(3, f"{instrument}_before", np.asarray(start.params.columns[instrument]))
+    frame.insert(3, f"{instrument}_before", before)
     return frame

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from gge.analysis import (
+    check as checking,
     decompose as decomposing,
     inference,
     sensitivity as differentiating,
@@ -20,8 +21,10 @@ from gge.equilibrium import transition as transitions
 from gge.equilibrium.locate import locator_of
 from gge.execution.batching import among
 from gge.execution.devices import on_chosen_device
-from gge.modelling.model import Model, Named
+from gge.io.model_tables import Tables, read_arrays
+from gge.modelling.model import Model
 from gge.modelling.system import system_of
+from gge.modelling.values import Named
 
 
 @on_chosen_device
@@ -121,7 +124,10 @@ def target(
     device: str | None = None,
     **calibration: Any,
 ) -> pd.DataFrame:
-    """The value of the parameter `instrument` that brings `outcome` to `level`, and the equilibrium there."""
+    """The value of the parameter `instrument` that brings `outcome` to `level`, and the equilibrium there.
+
+    An array as the instrument has all its elements at one value.
+    """
     system = system_of(model)
     of = pick(of, system.result_names, "outcome", system.outcome_names)
     return targeting.target(economies_from(model, data, set, calibration), instrument, outcome, level, of)
@@ -142,4 +148,10 @@ def transition(
 
     It is differentiable in both, and in the parameters.
     """
-    return transitions.transition(economies_from(model, data, set, calibration), initial or {}, periods)
+    economies = economies_from(model, data, set, calibration)
+    return transitions.transition(model, economies.baseline, economies.params, initial or {}, periods)
+
+
+def check(model: Model, *, tables: Tables | None = None) -> pd.DataFrame:
+    """Test a model at its declared values and any `tables`: a row for each check, which is ok, failed or skipped."""
+    return checking.check(model, read_arrays(model, tables))

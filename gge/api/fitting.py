@@ -7,20 +7,29 @@ import numpy as np
 
 from gge.analysis.economies import Economies, checked
 from gge.calibration.fit import Fit, fit_model
-from gge.calibration.posing import chosen_setup
+from gge.calibration.posing import chosen_setup, elements_set
 from gge.calibration.unheeded import without_effect
 from gge.equilibrium import solve as solving
 from gge.equilibrium.locate import locator_of
 from gge.equilibrium.solve import Equilibrium
 from gge.errors import InputError, listing, warn
 from gge.execution.devices import on_chosen_device
+from gge.execution.tracing import (
+    nothing,
+    unless_traced,
+)
 from gge.io import read_data
+from gge.io.model_tables import Tables, read_arrays, with_arrays
 from gge.io.sources import Source
 from gge.modelling.declarations import Setup
-from gge.modelling.model import Model, Named, calibrate_alike, fitted_variant
-from gge.modelling.schema import SE_SUFFIX, needed_parameters
+from gge.modelling.model import Model, calibrate_alike, fitted_variant
+from gge.modelling.schema import (
+    SE_SUFFIX,
+    needed_parameters,
+)
 from gge.modelling.system import system_of
-from gge.modelling.table import Params, Table, is_traced
+from gge.modelling.table import Params, Table, conformed
+from gge.modelling.values import Named
 
 #: Data to calibrate to (None for the bundled table), or the result of having done so.
 Given: TypeAlias = Source | Table | Fit | Params | None
@@ -43,12 +52,19 @@ def _splits_a_pool(setup: Setup, only: Labels) -> bool:
     return bool(setup.pool) and len(_labels(only)) == 1 and len(setup.free) - len(held) > len(setup.targets)
 
 
+def table_from(model: Model, data: Source | Table | None, targets: Sequence[str], tables: Tables | None) -> Table:
+    if isinstance(data, Table):
+        return with_arrays(model, data, read_arrays(model, tables))
+    return read_data(model, data, targets=targets, tables=tables)
+
+
 @on_chosen_device
 def calibrate(
     model: Model,
     data: Source | Table | None = None,
     *,
     only: Labels = None,
+    tables: Tables | None = None,
     fix: Named | None = None,
     free: Sequence[str] | None = None,
     targets: Sequence[str] | None = None,
@@ -67,6 +83,7 @@ def calibrate(
 ) -> Fit:
     """Fit the model to every row of `data` (a path or a DataFrame; by default the bundled table) at once.
 
+    `tables` gives arrays from files of their own, as in `read_data`. An array's name means all its elements.
     `fix` assumes values. `free`, `targets`, `weights`, `pool` (parameters shared by all rows), `loss`
     ("squares" or "l1") and `errors` ("relative", "absolute" or "log") replace those of the model's own
     calibration, or of the named `setup`. `method` is "gauss-newton", "lbfgs", "adam", "closed-form" or any
@@ -75,7 +92,7 @@ def calibrate(
     chosen = chosen_setup(
         model, setup, free=free, targets=targets, weights=weights, fix=fix, pool=pool, loss=loss, errors=errors
     )
-    table = only_rows(data if isinstance(data, Table) else read_data(model, data, targets=chosen.targets), only)
+    table = only_rows(table_from(model, data, chosen.targets, tables), only)
     if _splits_a_pool(chosen, only):
         raise InputError(f"One row cannot determine {listing(chosen.pool)}, which the rows share. Leave out --only.")
     if chosen.pool and _labels(only):
@@ -92,35 +109,49 @@ def calibrate(
         "pool": pool,
     }
     asked |= {"seed": seed, "max_steps": max_steps, "starts": starts if starts != 1 else None}
-    warn(*without_effect(fit, chosen, method, {name: v for name, v in asked.items() if v is not None}), *fit.messages)
+    warn(*without_effect(fit, method, {name: v for name, v in asked.items() if v is not None}), *fit.messages)
     return fit
 
 
 @on_chosen_device
-def solve(model: Model, params: Params | Fit | Named | None = None, *, device: str | None = None) -> Equilibrium:
+def solve(
+    model: Model, params: Params | Fit | Named | None = None, *, tables: Tables | None = None, device: str | None = None
+) -> Equilibrium:
     """The equilibrium for every row of `params`, differentiable in them.
 
     `params` comes from `calibrate` or `read_params`, or is {name: one value, or one a row}. By default the
-    model is first calibrated to its bundled table. A row without an equilibrium gets a status and a warning.
+    model is first calibrated to its bundled table, or to `tables`. A row without an equilibrium gets a status and a
+    warning.
     """
-    if isinstance(params, Mapping):
-        if missing := [name for name in needed_parameters(model) if name not in params]:
+    system = system_of(model)
+    if params is None:
+        params = calibrate(model, tables=tables)
+    elif isinstance(params, Mapping):
+        names, values = system.parameter_names, read_arrays(model, tables) | dict(params)
+        given = elements_set(names, {names.spelling(name, "parameter"): value for name, value in values.items()})
+        if missing := names.abridged(name for name in needed_parameters(model) if name not in given):
             raise InputError(f"Give {listing(missing, 30)} too, or start from calibrate(model).params.replace(...).")
-        params = Params(system_of(model).defaults, ["default"], model.label).replace(**params)
-    elif params is None:
-        params = calibrate(model)
+        params = Params(system.defaults, ["default"], model.label, catalog=names).replace(**values)
+    elif tables:
+        raise InputError("tables applies to calibrating, and that is already done. Use params.replace for a change.")
     if not isinstance(params, Params | Fit):
         raise InputError(f"Expected fit.params or a dict, not {type(params).__name__}. read_params reads a table.")
-    return solving.solve(model, params.params if isinstance(params, Fit) else params)
+    return solving.solve(model, conformed(params.params if isinstance(params, Fit) else params, system.parameter_names))
+
+
+@unless_traced(nothing)
+def _compile_ahead(model: Model, data: Table | None, changes: Named | None, calibration: Named) -> None:
+    rows = len(only_rows(data, calibration.get("only"))) if data else 1
+    locator_of(system_of(model)).ahead(rows, moved=bool(changes))
 
 
 def economies_from(
     model: Model, given: Given, changes: Named | None, calibration: dict[str, Any], *, solved: bool = True
 ) -> Economies:
     """Calibrate if that is still to do. If the economies are to be `solved` next, compile for that meanwhile."""
-    system = system_of(model)
-    if solved and (given is None or type(given) is Table) and not is_traced((given, changes, calibration)):
-        locator_of(system).ahead(len(only_rows(given, calibration.get("only"))) if given else 1, moved=bool(changes))
+    names = system_of(model).parameter_names
+    if solved and (given is None or type(given) is Table):
+        _compile_ahead(model, given, changes, calibration)
     if not isinstance(given, Fit | Params):
         asked = {name: calibration.get(name) for name in ("setup", "free", "targets", "fix", "pool")}
         if _splits_a_pool(chosen_setup(model, **asked), calibration.get("only")):
@@ -133,10 +164,10 @@ def economies_from(
     if isinstance(given, Fit):
         if not calibrate_alike(given.model, model):
             raise InputError(f"The fit is of {given.model!r}, not {model!r}. Calibrate with the same options.")
-        if given._problem.system is not system_of(fitted_variant(given.model)):
+        if given.workings.problem.system is not system_of(fitted_variant(given.model)):
             raise InputError(f"The code of {model.name} changed after this fit was made. Calibrate again.")
         return checked(Economies(model, given.params, given, changes or {}))
-    return checked(Economies(model, only_rows(given, calibration.get("only")), None, changes or {}))
+    return checked(Economies(model, conformed(only_rows(given, calibration.get("only")), names), None, changes or {}))
 
 
 def draws_and_seed(se: str | None, draws: int | None, seed: int | None) -> tuple[int, int]:

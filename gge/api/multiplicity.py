@@ -10,12 +10,13 @@ import pandas as pd
 from gge.analysis.economies import Names, pick
 from gge.api.fitting import Given, economies_from
 from gge.equilibrium import bifurcation, deflation as searching
-from gge.errors import InputError, require_known
+from gge.errors import InputError
 from gge.execution.devices import on_chosen_device
 from gge.io import write
 from gge.io.writers import require_writable
-from gge.modelling.model import Model, Named
+from gge.modelling.model import Model
 from gge.modelling.system import System, system_of
+from gge.modelling.values import Named
 from gge.report.exhibits import FIGURE_KINDS, drawn_by
 from gge.sweeps.design import sobol_design
 
@@ -26,12 +27,12 @@ def _one_range(system: System, vary: Mapping[str, Any], changes: Named) -> tuple
     if len(vary) != 1:
         raise InputError("Branches are traced over one range, as in --vary nu=0.4:0.6.")
     (name,), ends = vary, sobol_design(vary, 1, 0).box[:, 0]
-    require_known([name], system.parameters, "parameter")
-    if not (allowed := system.parameters[name].allowed).contains(ends).all():
+    name = system.parameter_names.spelling(name, "parameter")
+    if not (allowed := system.range_of(name)).contains(ends).all():
         raise InputError(f"{name} would run from {ends[0]:g} to {ends[1]:g}, but must be in {allowed}.")
-    if name in system.idle:
+    if system.is_idle(name):
         raise InputError(f"{name} has no effect in {system.model!r}. Vary another parameter, or change the options.")
-    if name in changes:
+    if set(system.parameter_names.expanded([name])) <= set(system.parameter_names.expanded(changes)):
         raise InputError(f"{name} cannot be both set and varied. Choose one.")
     return name, ends
 
@@ -69,9 +70,9 @@ def equilibria(
     if is_figure and len(economies.labels) > _MOST_ECONOMIES_DRAWN:
         raise InputError(f"A figure can show {_MOST_ECONOMIES_DRAWN} economies. Choose with --only.")
     if varied is None:
-        frame = searching.equilibria(economies, names, starts, seed)
+        frame = searching.equilibria(model, economies.params, names, starts, seed)
     else:
-        frame = bifurcation.branches(economies, *varied, names, starts, seed)
+        frame = bifurcation.branches(model, economies.params, *varied, names, starts, seed)
     if file is not None and not is_figure:
         write(frame, file)
     elif file is not None and len(frame):

@@ -14,9 +14,11 @@ from gge.errors import InputError, collected, require_known, warn
 from gge.execution.devices import on_chosen_device
 from gge.io.sources import Source
 from gge.modelling.loading import BUILT_IN
-from gge.modelling.model import Model, Named, summary_of
+from gge.modelling.model import Model, summary_of
+from gge.modelling.options import options_as_typed
 from gge.modelling.system import system_of
 from gge.modelling.table import Table
+from gge.modelling.values import Named
 from gge.report.exhibits import FIGURE_KINDS, Exhibit
 from gge.report.overview import overview
 
@@ -36,7 +38,7 @@ def _published(model: Model, title: str, out: Folder, exhibits: Callable[[], Ite
     with collected() as said:
         found = list(exhibits())
     warn(*said)
-    options = ", ".join(f"{name}={str(value).lower()}" for name, value in model.options.items())
+    options = ", ".join(f"{name}={text}" for name, text in options_as_typed(model).items())
     about = summary_of(model) + (f" Options: {options}." if options else "")
     return write_page(folder, f"{model.name}: {title}", about, said, found)
 

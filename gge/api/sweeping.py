@@ -4,7 +4,7 @@ import dataclasses
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,39 +12,63 @@ import pandas as pd
 from gge import progress as showing
 from gge.analysis.economies import Names, pick
 from gge.analysis.sensitivity import input_names, result_names
-from gge.api.fitting import Given, economies_from, only_rows
-from gge.calibration.fit import Fit, unused_inputs
+from gge.api.fitting import Given, economies_from, only_rows, table_from
+from gge.calibration.dependence import unused_inputs
+from gge.calibration.fit import Fit
 from gge.calibration.posing import chosen_setup, names_of
 from gge.equilibrium.messages import about_rows
 from gge.equilibrium.solve import idle_changes
-from gge.errors import InputError, listing, require_known, warn
+from gge.errors import InputError, listing, warn
 from gge.execution.devices import local_devices, running_on
-from gge.io import read_data
 from gge.io.reader import read_table
 from gge.io.sources import Source
-from gge.modelling.model import Model, Named
-from gge.modelling.schema import SE_SUFFIX, Field, data_fields
+from gge.modelling.model import Model
+from gge.modelling.schema import (
+    SE_SUFFIX,
+    Field,
+    data_fields,
+    parameter_fields,
+)
 from gge.modelling.system import forget_system, system_of
 from gge.modelling.table import Table
+from gge.modelling.values import Named
 from gge.sweeps import run, sobol_indices as indices
 from gge.sweeps.cluster import connected
 from gge.sweeps.design import Design, Points, grid_design, sobol_design
 from gge.sweeps.job import Job
 
+T = TypeVar("T")
+_MOST_VARIED = 2000
+
 
 def _variable(model: Model, recalibrate: bool) -> dict[str, Field]:
     """What a sweep may vary."""
-    return {
-        name: Field(spec.allowed, spec.doc, required=False, aliases=spec.aliases)
-        for name, spec in data_fields(model).items()
-        if name in model.parameters or (recalibrate and not name.endswith(SE_SUFFIX))
+    fields = data_fields(model) if recalibrate else parameter_fields(model, lambda *_: False)
+    optional = {spec: dataclasses.replace(spec, required=False, may_be_empty=False) for spec in set(fields.values())}
+    names = system_of(model).parameter_names
+    return {name: optional[spec] for name, spec in fields.items() if not name.endswith(SE_SUFFIX) or name in names}
+
+
+def _by_element(model: Model, values: Mapping[str, T], recalibrate: bool) -> dict[str, T]:
+    """An array's name gives the same range or values to each of its elements, except those that are named too."""
+    system, found = system_of(model), dict[str, T]()
+    names = system.data_names if recalibrate else system.parameter_names
+    spelt = {
+        names.spelling(k, "parameter" if recalibrate else "parameter (data need --recalibrate)"): v
+        for k, v in values.items()
     }
+    for name, value in spelt.items():
+        found |= {element: spelt.get(element, value) for element in names.expanded([name])}
+    if len(found) > _MOST_VARIED:
+        raise InputError(f"That varies {len(found):,} numbers, and the limit is {_MOST_VARIED:,}. Name some elements.")
+    return found
 
 
 def _own_points(model: Model, source: Source, recalibrate: bool) -> Points:
     reading = read_table(source, _variable(model, recalibrate), model.label, labelled=False)
     reading.finish()
-    return Points(tuple(reading.columns), np.array(list(reading.columns.values())))
+    columns = _by_element(model, reading.columns, recalibrate)
+    return Points(tuple(columns), np.array(list(columns.values())))
 
 
 def _job(
@@ -65,26 +89,27 @@ def _job(
     """Checks all that it can before anything is computed."""
     forget_system(model)  # what is stored must be of the code as it is now
     system, fields = system_of(model), _variable(model, recalibrate)
-    require_known(design.names, fields, "parameter" if recalibrate else "parameter (data need --recalibrate)")
     for name, ends in zip(design.names, design.box.T, strict=True):
         if not fields[name].allowed.contains(ends).all():
             raise InputError(
                 f"{name} would run from {ends[0]:g} to {ends[1]:g}, but must be in {fields[name].allowed}."
             )
-        if not recalibrate and name in system.idle:
+        if not recalibrate and system.is_idle(name):
             raise InputError(f"{name} has no effect in {model!r}. Vary another parameter, or change the options.")
-    if not recalibrate and (both := [name for name in design.names if name in (changes or {})]):
+    # An array may be set while some of its elements are varied.
+    if not recalibrate and (
+        both := [k for k in changes or {} if set(system.parameter_names.expanded([k])) <= set(design.names)]
+    ):
         raise InputError(f"{listing(both)} cannot be both set and varied. Choose one.")
     if chunk_size is not None and not 1 <= chunk_size <= run.MOST_ROWS_IN_MEMORY:
         raise InputError(f"The chunk size is {chunk_size}. It must be in [1, {run.MOST_ROWS_IN_MEMORY:,}] rows.")
     if not isinstance(data, Fit | Table):
-        data = read_data(
-            model,
-            data,
-            targets=chosen_setup(model, calibration.get("setup"), targets=calibration.get("targets")).targets,
-        )
+        targets = chosen_setup(model, calibration.get("setup"), targets=calibration.get("targets")).targets
+        data = table_from(model, data, targets, calibration.pop("tables", None))
     count = len(only_rows(data.params if isinstance(data, Fit) else data, calibration.get("only")))
-    results = len(names_of(() if of is None else of) or system.outcome_names) * (1 + derivatives * len(design.names))
+    results = len(system.data_names.expanded(names_of(() if of is None else of)) or system.outcome_names) * (
+        1 + derivatives * len(design.names)
+    )
     run.refuse_oversized(design.draws * copies * count, 1 + len(design.names) + results, on_disk)
 
     economies = economies_from(model, data, changes, calibration, solved=False)
@@ -127,7 +152,8 @@ def sweep(
 
     With `out`, chunks go to that folder as they finish, and the same call resumes. `recalibrate` fits the
     model again at each point; `derivatives` adds those of each outcome to each varied name. `workers`
-    starts a local Dask cluster; `scheduler` or `client` uses an existing one.
+    starts a local Dask cluster; `scheduler` or `client` uses an existing one. An array's name varies each of its
+    elements apart.
     """
     if bool(vary) + bool(grid) + (points is not None) != 1:
         raise InputError("Give exactly one design: ranges (--vary v=0.6:1.4 --draws N), a grid, or a table of points.")
@@ -136,9 +162,9 @@ def sweep(
     if seed is not None and not vary:
         warn("seed: no effect, as the points of a grid or a table are not random.")
     design: Design = (
-        sobol_design(vary, draws, seed or 0)
+        sobol_design(_by_element(model, vary, recalibrate), draws, seed or 0)
         if vary
-        else grid_design(grid)
+        else grid_design(_by_element(model, grid, recalibrate))
         if grid
         else _own_points(model, points, recalibrate)
     )
@@ -183,6 +209,7 @@ def sobol_indices(
     """
     if not vary:
         raise InputError("Give at least one range, as in --vary v=0.6:1.4.")
+    vary = _by_element(model, vary, recalibrate)
     box, of = sobol_design(vary, draws, seed), system_of(model).headline if of is None else of
     with running_on(device):
         job = _job(model, data, box, of, set, calibration, recalibrate=recalibrate, copies=len(vary) + 2)

@@ -1,6 +1,7 @@
 """Running a calibration over all groups and starts at once."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,8 +24,17 @@ from gge.equilibrium.locate import locator_of
 from gge.equilibrium.uniqueness import not_unique
 from gge.errors import InputError, require_known, warn
 from gge.execution.batching import Batched
+from gge.execution.rows import put_rows, take_rows, where_rows
+from gge.execution.tracing import (
+    Array,
+    nothing,
+    unless_traced,
+    while_loop,
+    without_derivatives,
+    xp,
+)
 from gge.modelling.system import Point
-from gge.modelling.table import Anchor, backend, is_traced, put_rows, take_rows, without_derivatives
+from gge.modelling.table import Anchor
 from gge.solver.control import only_if
 from gge.solver.scaling import irregular
 from gge.solver.status import Status
@@ -35,6 +45,8 @@ _START_SPREAD = 0.5  # of logs and logits
 _WIDER_SPREADS = np.array([0.5, 1.0, 1.5, 2.0, 3.0, 5.0])
 _STEP_OFF, _MOST_SADDLES = 0.1, 6
 _PAST_A_KINK, _NO_EFFECT = 1e-6, 1e-7
+#: How many rounds of minimising are done, where they ended, and to which side of a saddle the next sets out.
+_Rounds = tuple[Any, Optimum, Array]
 
 
 def limits_for(method: Any, max_steps: int | None, tol: float | None) -> Limits:
@@ -50,6 +62,17 @@ def limits_for(method: Any, max_steps: int | None, tol: float | None) -> Limits:
     return Limits(steps if max_steps is None or method == "closed-form" else max_steps, tol or tolerance)
 
 
+def _before_any_round(first: Callable[..., Optimum], theta: Array, u: Array, prepared: Prepared) -> _Rounds:
+    """Under a JAX transformation the first round is in the loop too, so that it is compiled once."""
+    zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(first, theta, u, prepared))
+    return 0, zeros._replace(theta=theta, u=u), jnp.ones(len(theta))
+
+
+@unless_traced(_before_any_round)
+def _after_one_round(first: Callable[..., Optimum], theta: Array, u: Array, prepared: Prepared) -> _Rounds:
+    return 1, first(theta, u, prepared), np.ones(len(theta))
+
+
 class Calibrator:
     """One problem's compiled pieces. Arrays have groups on the first axis and their rows on the second."""
 
@@ -59,7 +82,6 @@ class Calibrator:
         self.prepare = self._batched(self._prepare)
         self.summary = self._batched(self._summary)
         self.fitted = self._batched(functools.partial(differentiable_parameters, problem))
-        self.slopes = self._batched(self._slopes)
         self.units = self._batched(self._units)
         self._polish = Batched(self._polish_one, problem.cost, "Calibrating")
         self._all_at_once = self._batched(functools.partial(all_at_once, problem))
@@ -95,23 +117,12 @@ class Calibrator:
 
         return p, prepared.observed, *problem.over_rows(row, u, p, inputs.values)
 
-    def _slopes(self, optimum: Optimum, inputs: Inputs, determined: jax.Array) -> jax.Array:
-        """d parameter/d input as [row, parameter, row, input], with the inputs' names sorted."""
-        problem, names = self.problem, sorted(inputs.values)
-
-        def fitted(table: jax.Array) -> jax.Array:
-            moved = inputs._replace(values=dict(zip(names, table.T, strict=True)))
-            p = differentiable_parameters(problem, optimum, moved, determined)
-            return jnp.stack([p[name] for name in problem.model.parameters], axis=1)
-
-        return jax.jacfwd(fitted)(jnp.stack([inputs.values[name] for name in names], axis=1))
-
     def _units(self, theta: jax.Array, inputs: Inputs) -> tuple[jax.Array, jax.Array]:
         """d free parameter/d theta, and -d weighted miss/d observed moment: the way back to natural units."""
         problem, prepared = self.problem, self.problem.prepare_group(inputs)
 
         def free(theta: jax.Array) -> jax.Array:
-            return jnp.stack([problem.parameters(theta, prepared)[name] for name in problem.free], axis=1)
+            return problem.system.parameter_names.gather(problem.parameters(theta, prepared), problem.free)
 
         def per_moment(row: Prepared) -> jax.Array:
             # At the data and not at the prediction: a log miss moves with the data by one over the data.
@@ -132,88 +143,87 @@ class Calibrator:
         descent = minimise(self.problem, theta, u, prepared, method, limits)
         if not (self.problem.overidentified and self.problem.size):
             return self._conclude((descent, prepared), limits.tol)
-        if not is_traced(descent):  # compile the finish only if some group needs it
-            optimum = self._conclude((descent, prepared), limits.tol)
-            rough = descent.best.ok & (descent.best.worst > limits.tol)
-            if self.problem.loss == "l1":  # where kinks hold every parameter, curvature has no say
-                held = condition_number(optimum.effects * pinning(optimum.multipliers)[..., None]) < UNDETERMINED
-                rough &= ~held | (optimum.status != Status.CONVERGED)
-            if not np.any(rough & ((optimum.status == Status.CONVERGED) | (limits.max_steps > 0))):
-                return optimum
-        return self._polish((descent, prepared), limits.tol)
+        return self._if_finished(descent, prepared, limits) or self._polish((descent, prepared), limits.tol)
+
+    @unless_traced(nothing)
+    def _if_finished(self, descent: Descent, prepared: Prepared, limits: Limits) -> Optimum | None:
+        """The verdict, if no group needs polishing. That then need not be compiled."""
+        optimum = self._conclude((descent, prepared), limits.tol)
+        rough = descent.best.ok & (descent.best.worst > limits.tol)
+        if self.problem.loss == "l1":  # where kinks hold every parameter, curvature has no say
+            held = condition_number(optimum.effects * pinning(optimum.multipliers)[..., None]) < UNDETERMINED
+            rough &= ~held | (optimum.status != Status.CONVERGED)
+        return None if np.any(rough & ((optimum.status == Status.CONVERGED) | (limits.max_steps > 0))) else optimum
 
     def loss(self, found: Optimum) -> Any:
         """Infinite where there is none."""
-        xp = backend(found)
         loss = xp.sum(xp.abs(found.misses) ** (1 if self.problem.loss == "l1" else 2), axis=1)
         return xp.where((found.status == Status.INFEASIBLE_START) | xp.isnan(loss), np.inf, loss)
 
     def minimise(self, theta: Any, u: Any, prepared: Prepared, method: Any, limits: Limits) -> Optimum:
         """To a stationary point; and from a saddle or a maximum, a step off it to either side and on again."""
 
-        def once_more(state: tuple[Any, Optimum, Any]) -> tuple[Any, Optimum, Any]:
+        def once_more(state: _Rounds) -> _Rounds:
             rounds, old, side = state
             new = self._stationary(
                 old.theta + _STEP_OFF * side[:, None] * old.downhill, old.u, prepared, method, limits
             )
-            xp = backend((old, new))
             lower = (rounds == 0) | (old.downhill.any(axis=1) & (self.loss(new) < self.loss(old) * (1 - 1e-9)))
             # If neither side is lower, the curvature was only rounding error.
             old = old._replace(downhill=old.downhill * (side > 0)[:, None])
             new = new._replace(steps=new.steps + old.steps)
-            kept = jax.tree.map(lambda a, b: xp.where(lower.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old)
-            return rounds + 1, kept, xp.where(lower, 1.0, -1.0)
+            return rounds + 1, where_rows(lower, new, old), xp.where(lower, 1.0, -1.0)
 
-        def on_a_saddle(state: tuple[Any, Optimum, Any]) -> Any:
+        def on_a_saddle(state: _Rounds) -> Any:
             return (state[0] == 0) | ((state[0] < _MOST_SADDLES) & state[1].downhill.any() & (limits.max_steps > 0))
 
-        if is_traced((theta, u, prepared)):  # the first round is in the loop too, so that it is compiled once
-            shapes = jax.eval_shape(lambda: self._stationary(theta, u, prepared, method, limits))
-            nothing = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)._replace(theta=theta, u=u)
-            found = jax.lax.while_loop(on_a_saddle, once_more, (0, nothing, jnp.ones(len(theta))))[1]
-        else:
-            state = (1, self._stationary(theta, u, prepared, method, limits), np.ones(len(theta)))
-            while on_a_saddle(state):
-                state = once_more(state)
-            found = state[1]
-        status = backend(found).where(found.downhill.any(axis=1), np.int32(Status.STALLED), found.status)
+        first = functools.partial(self._stationary, method=method, limits=limits)
+        found = while_loop(on_a_saddle, once_more, _after_one_round(first, theta, u, prepared))[1]
+        status = xp.where(found.downhill.any(axis=1), np.int32(Status.STALLED), found.status)
         return found._replace(status=status)
 
     def _equilibria(self, p: Point, anchor: Anchor | None = None) -> Any:
         """As `solve` would find them; NaN where it would not."""
         system, p = self.problem.system, ungrouped(p)
         found = locator_of(system).locate(p, anchor).search
-        if self.problem.size and not is_traced(found):
+        if self.problem.size:
             warn(*(f"At the starting parameters, {text}." for text in not_unique(system, found, p)))
-        return self.grouped(backend(found).where((found.status == Status.CONVERGED)[:, None], found.x, np.nan))
+        return self.grouped(xp.where((found.status == Status.CONVERGED)[:, None], found.x, np.nan))
 
     def grouped(self, rows: Any) -> Any:
         size = self.problem.rows
         return jax.tree.map(lambda a: a.reshape(len(a) // size, size, *a.shape[1:]), rows)
 
-    def _first_descent(self, theta: Any, inputs: Inputs, method: Any, limits: Limits) -> tuple[Prepared, Optimum]:
-        """The minimiser begins with Newton from the guess, as `solve` does, so only a failure needs the search."""
-        prepared, p, guess = self.prepare((theta, inputs))
-        if is_traced(p) or not self.problem.size or method != "gauss-newton":
-            return prepared, self.minimise(theta, self._equilibria(p), prepared, method, limits)
-        found = self.minimise(theta, guess, prepared, method, limits)
+    @unless_traced(nothing)
+    def _from_the_guess(
+        self, theta: Array, prepared: Prepared, p: Point, guess: Array, limits: Limits
+    ) -> Optimum | None:
+        """Gauss-Newton begins with Newton from the guess, as `solve` does, so only a failure needs the search."""
+        found = self.minimise(theta, guess, prepared, "gauss-newton", limits)
         if len(hard := np.flatnonzero(found.status == Status.INFEASIBLE_START)):
             u = self._equilibria(take_rows(p, hard))
-            put_rows(found, hard, self.minimise(theta[hard], u, take_rows(prepared, hard), method, limits))
-        return prepared, found
+            put_rows(found, hard, self.minimise(theta[hard], u, take_rows(prepared, hard), "gauss-newton", limits))
+        return found
 
     def descend(self, theta: Any, inputs: Inputs, method: Any, limits: Limits) -> Optimum:
         """Minimise from `theta`, whose equilibria are found as `solve` would. Groups that fail get a second start."""
         minimiser = "gauss-newton" if method == "closed-form" else method
-        prepared, found = self._first_descent(theta, inputs, minimiser, limits)
-        if is_traced(found) or minimiser != "gauss-newton":
-            return found
+        prepared, p, guess = self.prepare((theta, inputs))
+        is_newton = minimiser == "gauss-newton"
+        found = self._from_the_guess(theta, prepared, p, guess, limits) if is_newton and self.problem.size else None
+        found = found or self.minimise(theta, self._equilibria(p), prepared, minimiser, limits)
+        return self._with_second_starts(found, theta, prepared, method, limits) if is_newton else found
+
+    @unless_traced(lambda self, found, *_: found)
+    def _with_second_starts(
+        self, found: Optimum, theta: Array, prepared: Prepared, method: Any, limits: Limits
+    ) -> Optimum:
         lost = np.isin(found.status, (Status.INFEASIBLE_START, Status.TARGETS_MISSED, Status.STALLED))
         finite = np.isfinite(np.c_[theta, prepared.observed.reshape(len(theta), -1)]).all(axis=1)
         if len(again := np.flatnonzero(lost & finite & (found.steps < max(limits.max_steps, 1)))):
             theta, prepared = take_rows((theta, prepared), again)
             moved, u = self._all_at_once((theta, prepared))
-            second = self.minimise(theta if method == "closed-form" else moved, u, prepared, minimiser, limits)
+            second = self.minimise(theta if method == "closed-form" else moved, u, prepared, "gauss-newton", limits)
             feasible = (found.status[again] == Status.INFEASIBLE_START) & (second.status != Status.INFEASIBLE_START)
             better = feasible | (second.status == Status.CONVERGED)
             put_rows(found, again[better], take_rows(second, better))
@@ -221,7 +231,7 @@ class Calibrator:
 
     def _best_of(self, theta: Any, jumps: np.ndarray, inputs: Inputs, method: Any, limits: Limits) -> Optimum:
         """Every start of every group in one batch; then each group's best."""
-        xp, groups, starts = backend(theta), len(theta), len(jumps)
+        groups, starts = len(theta), len(jumps)
         thetas = theta[:, None] + jumps * xp.where(self.problem.bounded, 1.0, xp.abs(theta) + 0.1)[:, None]
         if starts > 1 and self.problem.ends:
             thetas = xp.clip(thetas, *self.problem.ends)
@@ -243,6 +253,7 @@ class Calibrator:
         effects = self._conclude((there, prepared), limits.tol).effects
         return np.where(there.best.ok[:, None, None], effects, found.effects)
 
+    @unless_traced(nothing)
     def _where_effects_were_lost(self, found: Optimum, theta: Any, inputs: Inputs, limits: Limits) -> None:
         """A parameter without effect here may have one elsewhere, so look there before blaming the targets."""
         loss, converged = self.loss(found), found.status == Status.CONVERGED
@@ -264,6 +275,7 @@ class Calibrator:
             better = self.loss(other) < loss[again] * (1 - 1e-6)
             put_rows(found, again[better], take_rows(other, better))
 
+    @unless_traced(lambda self, found, *_: found)
     def _with_both_sides_of_kinks(self, found: Optimum, inputs: Inputs, limits: Limits) -> Optimum:
         """Data at a corner are fitted from the side on which parameters matter. Just past it, they may not."""
         for distance in (_PAST_A_KINK, -_PAST_A_KINK):
@@ -279,11 +291,11 @@ class Calibrator:
         jumps = _START_SPREAD * np.random.default_rng(seed).standard_normal((starts, self.problem.size))
         jumps[0] = 0
         found = self._best_of(theta, jumps, inputs, method, limits)
-        if self.problem.size and not is_traced(found):
+        if self.problem.size:
             self._where_effects_were_lost(found, theta, inputs, limits._replace(max_steps=min(limits.max_steps, 500)))
             found = self._with_both_sides_of_kinks(found, inputs, limits)
         if method == "closed-form":  # its algebra left a range, so no parameters meet the targets
-            found = found._replace(status=backend(found).where(found.status == 0, found.status, Status.TARGETS_MISSED))
+            found = found._replace(status=xp.where(found.status == 0, found.status, Status.TARGETS_MISSED))
         return _if_possible(found, possible)
 
     def refit(self, near: Optimum, anchor: Anchor, inputs: Inputs, limits: Limits) -> Optimum:
@@ -292,7 +304,7 @@ class Calibrator:
         `anchor` has the rows' equilibria there, whose branch is followed to the new inputs and kept during the fit.
         """
         prepared, p, _ = self.prepare((near.theta, inputs))
-        unmoved = all(np.allclose(anchor.parameters[k], a.ravel(), 1e-12, 0, True) for k, a in p.items())
+        unmoved = all(np.allclose(anchor.parameters[k], a, 1e-12, 0, True) for k, a in ungrouped(p).items())
         u = near.u if unmoved else self._equilibria(p, anchor)
         u = np.where(np.isnan(u), near.u, u) if self.problem.size else u
         found = self.minimise(near.theta, u, prepared, "gauss-newton", limits._replace(damping=1e-6, keep_branch=True))
@@ -304,7 +316,6 @@ class Calibrator:
 
 
 def _if_possible(found: Optimum, possible: Any) -> Optimum:
-    xp = backend((found, possible))
     all_possible = xp.all(possible, axis=1)
     status = xp.where(all_possible, found.status, Status.INVALID_DATA)
     return found._replace(status=status, faulty=xp.where(all_possible[:, None], found.faulty, ~possible))

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gge.execution.tracing import Array, xp
+from gge.modelling.catalog import Run
 from gge.modelling.declarations import Parameter
 from gge.modelling.ranges import Range
 
@@ -16,7 +18,6 @@ _MARGIN = 1e-3
 
 def natural_unit(value: Any, leeway: float = 1e3) -> Any:
     """One for numbers of ordinary size, and in proportion to those that are far larger or smaller."""
-    xp = jnp if isinstance(value, jax.Array) else np
     return xp.where(value == 0, 1.0, xp.clip(1.0, xp.abs(value) / leeway, xp.abs(value) * leeway))
 
 
@@ -25,7 +26,7 @@ class Stretch(NamedTuple):
 
     allowed: Range
     wider: Range
-    unit: float  # of a parameter without a range
+    unit: Array | float  # of a parameter without a range; for an array, of each free element
 
     @property
     def lower(self) -> float:
@@ -56,13 +57,16 @@ class Stretch(NamedTuple):
         return self.theta(jnp.where(jnp.isinf(plain), self.allowed.from_real(4 * jnp.sign(plain)), value))
 
 
-def stretch_of(parameter: Parameter) -> Stretch:
-    allowed = parameter.allowed
+def stretch_of(parameter: Parameter, run: Run) -> Stretch:
+    """For those of its elements that are in the `run`."""
+    allowed, value = parameter.allowed, np.asarray(parameter.value, float)
 
     def margin(end: float) -> float:
-        return _MARGIN * (abs(float(parameter.value) - end) or 0.1 * min(allowed.high - allowed.low, 1.0))
+        distances = np.abs(value[value != end] - end)
+        return _MARGIN * float(distances.min() if distances.size else 0.1 * min(allowed.high - allowed.low, 1.0))
 
     low = allowed.low - margin(allowed.low) if allowed.includes_low else allowed.low
     high = allowed.high + margin(allowed.high) if allowed.includes_high else allowed.high
-    unit = 1.0 if allowed.has_end else float(natural_unit(np.float64(parameter.value), 1e2))
+    units = natural_unit(value.ravel()[run.places], 1e2)
+    unit = 1.0 if allowed.has_end else units if run.symbol.labels else float(units[0])
     return Stretch(allowed, Range(low, high, False, False), unit)

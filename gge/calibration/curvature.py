@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from gge.calibration.problem import Problem, Trial
-from gge.modelling.table import Array
+from gge.execution.tracing import (
+    Array,
+)
 from gge.solver.linear import eigh
 
 #: Curvature below this share of the loss's scale is none. It is a difference of gradients, good to about 1e-6.

@@ -1,9 +1,9 @@
 """The result of a calibration, and what the user should be told about it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+import itertools
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -11,25 +11,25 @@ import pandas as pd
 from gge.calibration.calibrator import calibrator_of, is_determined, limits_for, ungrouped
 from gge.calibration.identification import WEAK, condition_number, diagnosis
 from gge.calibration.posing import pose
-from gge.calibration.problem import OWN, Inputs, Problem, decided
+from gge.calibration.problem import Inputs, Problem, decided
 from gge.calibration.verdict import Optimum, at_the_edge
 from gge.equilibrium.messages import about_failures, about_rows
 from gge.errors import InputError, listing
+from gge.execution.rows import take_rows, where_rows
+from gge.execution.tracing import (
+    Array,
+    if_known,
+    unless_traced,
+    without_derivatives,
+    xp,
+)
 from gge.modelling.declarations import Setup
 from gge.modelling.display import ShownAsFrame
-from gge.modelling.model import Model, Named, Values, fitted_variant
-from gge.modelling.program import Traced
-from gge.modelling.table import (
-    Anchor,
-    Array,
-    Params,
-    Table,
-    backend,
-    is_traced,
-    rows_given,
-    take_rows,
-    without_derivatives,
-)
+from gge.modelling.model import Model, fitted_variant
+from gge.modelling.schema import normally_free, table_names
+from gge.modelling.system import Point, system_of
+from gge.modelling.table import Anchor, Params, Table, anchored_at, cells_given, conformed
+from gge.modelling.values import Named
 from gge.solver.precision import require_float64
 from gge.solver.status import Status, status_names
 
@@ -39,8 +39,18 @@ MOST_FITS = 500_000
 _IMPLAUSIBLE = 0.25
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, repr=False)
+class Workings(eqx.Module):
+    """What a fit was made from and where its search ended, for the analyses that differentiate or repeat it."""
+
+    problem: Problem = eqx.field(static=True)
+    inputs: Inputs
+    optimum: Optimum
+    moments: tuple[Array, Array]  # observed and predicted
+    untargeted: dict[tuple[str, ...], tuple[Array, Array]]
+    cautions: dict[str, Array]
+    overridden: dict[str, np.ndarray]  # the cells in which a fixed value took the place of the table's
+
+
 class Fit(ShownAsFrame):
     """Calibrated parameters for every row. Where a row has not `converged`, they are NaN."""
 
@@ -48,37 +58,39 @@ class Fit(ShownAsFrame):
     #: The best parameters reached, converged or not: for diagnosis, never for results.
     best: Params
     data: Table
-    status: Array  # codes of gge.Status
+    #: Codes of `gge.Status`.
+    status: Array
+    #: Each row's weighted sum of squared, or absolute, misses.
     loss: Array
+    #: Of the minimiser.
     steps: Array
-    _inputs: Inputs
-    _optimum: Optimum
-    _moments: tuple[Array, Array]
-    _untargeted: dict[str, tuple[Array, Array]]
-    _cautions: dict[str, Array]
-    _overridden: dict[str, Array]  # the rows in which a fixed value took the place of the table's
-    _problem: Problem = field(metadata={"static": True})
+    #: Internal.
+    workings: Workings
 
     @property
     def model(self) -> Model:
-        return self._problem.model
+        """The model that was fitted."""
+        return self.workings.problem.model
 
     @property
     def free(self) -> tuple[str, ...]:
-        return self._problem.free
+        """The parameters that were fitted; of an array, its elements."""
+        return self.workings.problem.free
 
     @property
     def converged(self) -> Array:
+        """Whether each row has a fit."""
         return self.status == Status.CONVERGED
 
     def to_frame(self) -> pd.DataFrame:
+        """The labels, the status, and a column for each parameter."""
         frame = self.params.to_frame()
         frame.insert(1, "status", status_names(self.status))
         return frame
 
     def moments(self) -> pd.DataFrame:
         """Each target's observed value beside the model's, at the best parameters reached."""
-        targets, (observed, predicted) = self._problem.targets, self._moments
+        targets, (observed, predicted) = self.workings.problem.targets, self.workings.moments
         return pd.DataFrame(
             {
                 self.model.label: np.repeat(self.params.labels, len(targets)),
@@ -92,12 +104,7 @@ class Fit(ShownAsFrame):
     @property
     def messages(self) -> list[str]:
         """Failures, parameters that the targets do not pin down, and the model's cautions."""
-        fit = without_derivatives(self)
-        if is_traced(fit):
-            return []
-        labels, status = fit.params.labels, np.asarray(fit.status)
-        notes = {text: np.asarray(where) & (status == 0) for text, where in fit._cautions.items()}
-        return about_failures(labels, status) + about_rows(labels, _diagnoses(fit) | notes)
+        return _messages(self)
 
     def _heading(self) -> str:
         return f"Fit of {self.model!r}: {np.sum(self.converged):,} of {len(self.status):,} converged"
@@ -120,119 +127,94 @@ def fit_model(
     most = max(MOST_FITS // len(data), 1)
     if not 1 <= starts <= most or seed < 0:
         raise InputError(f"The number of starts must be in [1, {most:,}], and the seed in [0, inf).")
-    own = model.calibration
-    if method == "closed-form" and (set(setup.free) != set(own.free) or setup.pool != tuple(own.pool)):
+    system = system_of(model)
+    data, own_pool = conformed(data, table_names(system)), system.parameter_names.expanded(model.calibration.pool)
+    if method == "closed-form" and (set(setup.free) != set(normally_free(model)) or setup.pool != tuple(own_pool)):
         raise InputError("A closed form covers the model's own free parameters only. Use the default method.")
     problem, inputs = pose(model, data, setup, start)
     calibrator = calibrator_of(problem)
     inputs = calibrator.grouped(inputs)
     optimum = calibrator.optimise(inputs, method, limits, 1 if method == "closed-form" else starts, seed)
-    fixed = [name for name in setup.fix if name in data and name not in setup.targets]
-    return assemble(problem, data, inputs, optimum, {name: rows_given(data, name, setup.fix[name]) for name in fixed})
+    return assemble(problem, data, inputs, optimum, _overridden(problem, data, setup))
+
+
+def _overridden(problem: Problem, data: Table, setup: Setup) -> dict[str, np.ndarray]:
+    names = problem.declared.parameter_names
+    if not setup.fix:
+        return {}
+    fixed = names.by_element(cells_given(Params(problem.declared.defaults, data.row_index, catalog=names), setup.fix))
+    aimed_at = set(setup.targets)
+    return {name: rows for name, rows in fixed.items() if rows.any() and name in data and name not in aimed_at}
 
 
 def refit(fit: Fit, copies: int, changes: Named) -> Fit:
     """The same calibration for `copies` of the whole table, one after another, with these inputs changed."""
-    problem, calibrator = fit._problem, calibrator_of(fit._problem)
-    near, inputs = take_rows((fit._optimum, fit._inputs), np.tile(np.arange(len(fit._optimum.status)), copies))
-    inputs = inputs._replace(values=inputs.values | calibrator.grouped(dict(changes)))
+    problem, calibrator = fit.workings.problem, calibrator_of(fit.workings.problem)
+    near, inputs = take_rows(
+        (fit.workings.optimum, fit.workings.inputs), np.tile(np.arange(len(fit.workings.optimum.status)), copies)
+    )
+    changed = problem.declared.data_names.scatter(ungrouped(inputs.values), changes, list(changes.values()))
+    inputs = inputs._replace(values=calibrator.grouped(changed))
     rows = np.tile(np.arange(len(fit.data)), copies)
     optimum = calibrator.refit(near, take_rows(fit.best.anchor, rows), inputs, limits_for("gauss-newton", None, None))
-    return assemble(problem, fit.data.take(rows), inputs, optimum, take_rows(fit._overridden, rows))
+    return assemble(problem, fit.data.take(rows), inputs, optimum, take_rows(fit.workings.overridden, rows))
 
 
-def input_values(fit: Fit) -> dict[str, np.ndarray]:
-    """The data and assumed parameters on which the calibration rests, by row, for those who would move them."""
-    if fit._problem.borrows:
-        raise InputError(
-            "This setup takes parameters from another row, which recalibrating would not measure again. "
-            "Use a setup without that, and give those values with --fix."
-        )
-    values = ungrouped(fit._inputs.values)
-    ours = {name for name in decided(fit._problem) if OWN + name not in values}
-    order = dict.fromkeys([*fit.model.parameters, *fit.model.columns, *values])
-    return {k: np.asarray(values[k]) for k in order if k in values and k not in ours and not k.startswith(OWN)}
+def _with_derivatives(problem: Problem, optimum: Optimum, inputs: Inputs, best: Point) -> Point:
+    return ungrouped(calibrator_of(problem).fitted((optimum, inputs, is_determined(optimum))))
 
 
-def unused_inputs(fit: Fit) -> list[str]:
-    """Those of `input_values` on which neither the fit nor the equilibrium depends."""
-    problem, values = fit._problem, input_values(fit)
-    declared, moments = problem.declared, problem.declared.moments
-    computed = [
-        k for k in problem.targets if k in moments.shapes and (k not in problem.observed or np.isnan(values[k]).any())
-    ]
-    used = {*(k for k in problem.targets if k not in computed or k in problem.observed), *moments.reads(computed)}
-    used |= declared.measured.reads(declared.measured.shapes.keys() - problem.given)
-    used |= {name for system in (declared, problem.system) for name in system.parameters.keys() - system.idle}
-    used |= (
-        declared.recorded.reads()
-        if declared.model.options == problem.system.model.options
-        else set(declared.parameters)
-    )
-    used |= traced_weights(fit).reads()
-    return [name for name in values if name not in used]
-
-
-def traced_weights(fit: Fit) -> Traced:
-    """The weights that are functions of a row."""
-    rules, row = fit._problem.weight_rules, dict.fromkeys(fit._inputs.values, np.float64(0))
-    return Traced(lambda d: {name: rule(d) for name, rule in rules}, (Values,), row)
-
-
-def calibrated_names(fit: Fit) -> list[str]:
-    return [name for name in fit.model.parameters if name in decided(fit._problem)]
-
-
-def parameter_slopes(fit: Fit, names: Sequence[str]) -> np.ndarray:
-    """d parameter/d input through the calibration, as [group, row, parameter, row, input]."""
-    slopes = calibrator_of(fit._problem).slopes((fit._optimum, fit._inputs, is_determined(fit._optimum)))
-    return slopes[..., [sorted(fit._inputs.values).index(name) for name in names]]
+@unless_traced(_with_derivatives)
+def _fitted(problem: Problem, optimum: Optimum, inputs: Inputs, best: Point) -> Point:
+    """The `best` parameters, with NaN for those that calibration sets in a row where it failed."""
+    converged = np.repeat(optimum.status == 0, problem.rows)
+    return problem.declared.parameter_names.blended(decided(problem), where_rows(converged, best, np.nan), best)
 
 
 def assemble(problem: Problem, data: Table, inputs: Inputs, optimum: Optimum, overridden: dict[str, Array]) -> Fit:
-    calibrator, xp = calibrator_of(problem), backend(optimum)
+    calibrator = calibrator_of(problem)
     summary = calibrator.summary((optimum.theta, optimum.u, without_derivatives(inputs)))
     best, observed, unknowns, predicted, untargeted, cautions = ungrouped(summary)
     status, steps = (xp.repeat(a, problem.rows) for a in (optimum.status, optimum.steps))
 
-    def if_converged(a: Array) -> Array:
-        return backend((a, status)).where((status == 0).reshape(-1, *[1] * (a.ndim - 1)), a, np.nan)
-
-    if is_traced(inputs):
-        columns = ungrouped(calibrator.fitted((optimum, inputs, is_determined(optimum))))
-    else:
-        columns = {name: if_converged(a) if name in decided(problem) else a for name, a in best.items()}
+    columns = _fitted(problem, optimum, inputs, best)
 
     def as_params(values: Named, roots: Named) -> Params:
-        params = Params({name: values[name] for name in problem.model.parameters}, data.labels, data.label)
-        params.source_index = data.source_index
-        params.calibrated_for = fitted_variant(problem.model)
-        params.anchor = without_derivatives(Anchor(dict(params.columns), dict(roots)))
-        return params
+        names = problem.declared.parameter_names
+        params = Params(
+            {name: values[name] for name in names.stored},
+            data.row_index,
+            catalog=names,
+            calibrated_for=fitted_variant(problem.model),
+        )
+        return anchored_at(params, Anchor(params.columns, dict(roots)))
 
     misses = xp.abs(optimum.misses).reshape(len(status), len(problem.targets))
     loss = xp.sum(misses if problem.loss == "l1" else misses**2, axis=1)
     solved = ((status != Status.INFEASIBLE_START) & (status != Status.INVALID_DATA))[:, None]
     return Fit(
-        params=as_params(columns, jax.tree.map(if_converged, unknowns)),
+        params=as_params(columns, where_rows(status == 0, unknowns, np.nan)),
         best=as_params(best, unknowns),
         data=data,
         status=status,
         loss=xp.where(solved[:, 0], loss, np.nan),
         steps=steps,
-        _inputs=inputs,
-        _optimum=optimum,
-        _moments=(observed, xp.where(solved, predicted, np.nan)),
-        _untargeted=untargeted,
-        _cautions=cautions,
-        _overridden=overridden,
-        _problem=problem,
+        workings=Workings(
+            problem, inputs, optimum, (observed, xp.where(solved, predicted, np.nan)), untargeted, cautions, overridden
+        ),
     )
+
+
+@if_known(lambda fit: [])
+def _messages(fit: Fit) -> list[str]:
+    labels, status = fit.params.labels, np.asarray(fit.status)
+    notes = {text: np.asarray(where) & (status == 0) for text, where in sorted(fit.workings.cautions.items())}
+    return about_failures(labels, status) + about_rows(labels, _diagnoses(fit) | notes)
 
 
 def _diagnoses(fit: Fit) -> dict[str, np.ndarray]:
     """{what is amiss with the parameters: in which rows}."""
-    problem, optimum, labels = fit._problem, jax.tree.map(np.asarray, fit._optimum), fit.params.labels
+    problem, optimum, labels = fit.workings.problem, jax.tree.map(np.asarray, fit.workings.optimum), fit.params.labels
     names = [
         problem.free[j] if problem.rows == 1 or problem.free[j] in problem.pool else f"{problem.free[j]}@{labels[row]}"
         for row, j in problem.owners
@@ -266,7 +248,8 @@ def _diagnoses(fit: Fit) -> dict[str, np.ndarray]:
                 (group, row),
             )
     notes = {text: where.ravel() for text, where in found.items()}
-    for name, (observed, predicted) in jax.tree.map(np.asarray, fit._untargeted).items():
+    by_name = (zip(some, data.T, model.T, strict=True) for some, (data, model) in fit.workings.untargeted.items())
+    for name, observed, predicted in itertools.chain(*by_name):
         far = np.asarray(fit.converged) & (np.abs(predicted - observed) > _IMPLAUSIBLE * np.abs(observed) + 1e-9)
         if far.any():
             pairs = listing((f"{a:.3g} against {b:.3g}" for a, b in zip(predicted[far], observed[far], strict=True)), 4)

@@ -7,7 +7,11 @@ import jax
 import numpy as np
 
 from gge.errors import listing
-from gge.modelling.table import backend
+from gge.execution.tracing import (
+    Array,
+    unless_traced,
+    xp,
+)
 from gge.solver.linear import svd
 
 #: Condition numbers from which a direction counts as undetermined, and as weakly determined.
@@ -17,22 +21,24 @@ _PART_IN_DIRECTION = 1e-3
 
 def _balanced(jacobian: Any) -> Any:
     """Columns of length one, since units are arbitrary, and padded to at least square."""
-    xp = backend(jacobian)
     jacobian = xp.where(xp.isfinite(jacobian), jacobian, 0.0)
-    length = xp.linalg.norm(jacobian, axis=-2, keepdims=True)
+    length = xp.sqrt(xp.sum(jacobian**2, axis=-2, keepdims=True))
     matters = length > 1e-11 * xp.max(length, axis=-1, keepdims=True, initial=1.0)
     balanced = xp.where(matters, jacobian / xp.where(matters, length, 1.0), 0.0)
     missing = max(jacobian.shape[-1] - jacobian.shape[-2], 0)
     return xp.pad(balanced, [(0, 0)] * (jacobian.ndim - 2) + [(0, missing), (0, 0)])
 
 
+@unless_traced(lambda matrices: jax.vmap(svd)(matrices)[1])
+def _singular_values(matrices: Array) -> Array:
+    return np.linalg.svd(matrices, compute_uv=False)
+
+
 def condition_number(jacobian: Any) -> Any:
     """For each of a batch of Jacobians."""
-    xp = backend(jacobian)
     if jacobian.shape[-1] == 0:
-        return xp.ones(jacobian.shape[:-2])
-    balanced = _balanced(jacobian)
-    singular = np.linalg.svd(balanced, compute_uv=False) if xp is np else jax.vmap(svd)(balanced)[1]
+        return np.ones(jacobian.shape[:-2])
+    singular = _singular_values(_balanced(jacobian))
     return xp.maximum(singular[..., 0], 1.0) / xp.maximum(singular[..., -1], 1e-300)
 
 

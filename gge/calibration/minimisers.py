@@ -10,8 +10,11 @@ import numpy as np
 from gge.calibration.damped_steps import along_the_ends, l1_step, squares_step, up_to_the_ends
 from gge.calibration.problem import Prepared, Problem, Trial
 from gge.execution.batching import Batched
+from gge.execution.tracing import (
+    Array,
+    xp,
+)
 from gge.modelling.system import Point
-from gge.modelling.table import backend
 from gge.solver.bounds import largest, project, smooth_violation, unmet
 from gge.solver.control import choose
 from gge.solver.robust import descend
@@ -208,32 +211,23 @@ def _minimiser(problem: Problem, method: Any) -> Batched:
     return Batched(one, problem.cost._replace(long_running=optimizer is not None), "Calibrating")
 
 
-def _as_general(problem: Problem, theta: Any, u: Any, prepared: Prepared) -> tuple[Any, Any, Prepared]:
-    general, xp = problem.general, backend((theta, prepared))
-    prepared = prepared._replace(parameters=problem.solved_with(prepared.parameters))
-    if (general.free, general.targets) == (problem.free, problem.targets):
-        return theta, u, prepared
-
-    def widened(a: Any, names: tuple[str, ...], wider: tuple[str, ...], filler: Any) -> Any:
-        padded = xp.concatenate([a, xp.full((*a.shape[:-1], 1), filler, a.dtype)], axis=-1)
-        return padded[..., np.array([names.index(name) if name in names else -1 for name in wider], int)]
-
-    by_free, by_target = (problem.free, general.free), (problem.targets, general.targets)
-    prepared = prepared._replace(
-        observed=widened(prepared.observed, *by_target, 1.0),
-        weights=widened(prepared.weights, *by_target, 0.0),
-        is_free=widened(prepared.is_free, *by_free, False),
-    )
-    return widened(theta, *by_free, 0.0), u, prepared
+def _widened(a: Array, names: tuple[str, ...], wider: tuple[str, ...], filler: float) -> Array:
+    padded = xp.concatenate([a, np.full((*a.shape[:-1], 1), filler, a.dtype)], axis=-1)
+    return padded[..., np.array([names.index(name) if name in names else -1 for name in wider], int)]
 
 
 def minimise(problem: Problem, theta: Any, u: Any, prepared: Prepared, method: Any, limits: Limits) -> Descent:
     """Every group's descent, run as the general problem and cut back to this one."""
-    general = problem.general
-    descent = _minimiser(general, method)(_as_general(problem, theta, u, prepared), limits)
-    by_free, by_target = (problem.free, general.free), (problem.targets, general.targets)
+    general, prepared = problem.general, prepared._replace(parameters=problem.solved_with(prepared.parameters))
     if (general.free, general.targets) == (problem.free, problem.targets):
-        return descent
+        return _minimiser(general, method)((theta, u, prepared), limits)
+    by_free, by_target = (problem.free, general.free), (problem.targets, general.targets)
+    prepared = prepared._replace(
+        observed=_widened(prepared.observed, *by_target, 1.0),
+        weights=_widened(prepared.weights, *by_target, 0.0),
+        is_free=_widened(prepared.is_free, *by_free, False),
+    )
+    descent = _minimiser(general, method)((_widened(theta, *by_free, 0.0), u, prepared), limits)
     best = descent.best
     free, targets = (np.array([wider.index(name) for name in names], int) for names, wider in (by_free, by_target))
     best = best._replace(

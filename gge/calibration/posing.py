@@ -1,5 +1,6 @@
 """From what the user asked for to a `Problem` and its `Inputs`, refusing what makes no sense."""
 
+import contextlib
 import dataclasses
 import numbers
 from collections.abc import Iterable, Sequence
@@ -10,25 +11,78 @@ import numpy as np
 from gge.calibration.problem import OWN, Inputs, Problem
 from gge.equilibrium.messages import refuse_invalid
 from gge.errors import InputError, listing, require_known, warn
+from gge.execution.rows import take_rows
+from gge.execution.tracing import (
+    Array,
+    if_known,
+    nothing,
+    unless_traced,
+    xp,
+)
+from gge.modelling.catalog import Arrays, Catalog
+from gge.modelling.changes import ByRow, Cells, Change, RowIndex, cells_of, elements_named
 from gge.modelling.declarations import Setup
-from gge.modelling.model import Model, Named, fitted_variant
-from gge.modelling.schema import assumed_values, data_fields, measured_names, recorded_names
-from gge.modelling.system import system_of
-from gge.modelling.table import Params, Table, backend, is_traced, rows_given, without_derivatives
+from gge.modelling.inspection import declaration
+from gge.modelling.model import Model, fitted_variant
+from gge.modelling.schema import (
+    assumed_values,
+    data_fields,
+    filled,
+    measured_names,
+    moment_names,
+    normally_free,
+    recorded_names,
+)
+from gge.modelling.sets import Symbol
+from gge.modelling.system import System, system_of
+from gge.modelling.table import Table, cells_given
+from gge.modelling.values import Named
 
 #: Rows that share parameters are one dense problem, whose cost grows with the cube of their number.
 MOST_POOLED_PARAMETERS = 500
+MOST_FREE_IN_A_ROW = 2000
 
 
 def names_of(names: str | Iterable[str]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(dict.fromkeys(map(str, names)))
 
 
-def _amended(own: Sequence[str], asked: Sequence[str] | None) -> tuple[str, ...]:
-    """The user's list in place of the model's own, or on top of it if a name is written +NAME."""
+def _amended(known: Catalog, kind: str, own: Sequence[str], asked: Sequence[str] | None) -> tuple[str, ...]:
+    """The user's list in place of the model's own, or on top of it if a name is written +NAME; as elements."""
     names = names_of(own if asked is None else asked)
     kept = names_of(own) if any(name.startswith("+") for name in names) else ()
-    return names_of([*kept, *(name.removeprefix("+") for name in names)])
+    return tuple(known.expanded([*kept, *(name.removeprefix("+") for name in names)], kind))
+
+
+def _spelt(known: Catalog, kind: str, changes: Named) -> dict[str, Any]:
+    return {known.spelling(name, kind): value for name, value in changes.items()}
+
+
+def elements_set(known: Catalog, changes: Named) -> set[str]:
+    """Those that the `changes` give a value in some row."""
+    symbols = ((known.whole(name) or Symbol(name), value) for name, value in changes.items())
+    return {element for symbol, value in symbols for element in elements_named(symbol, value)}
+
+
+def _dropped(outcomes: Catalog, weights: Named) -> set[str]:
+    """The targets whose weight is zero in every row."""
+    found: dict[str, bool] = {}
+    for name, weight in sorted(weights.items(), key=lambda item: outcomes.whole(item[0]) is None):
+        symbol = outcomes.whole(name) or Symbol(name)
+        if symbol.labels and not callable(weight) and not isinstance(weight, ByRow):
+            found |= _zero_elements(symbol, weight)
+        else:
+            found |= dict.fromkeys(symbol.elements, isinstance(weight, numbers.Real) and weight == 0)
+    return {name for name, is_zero in found.items() if is_zero}
+
+
+@unless_traced(lambda symbol, weight: {})
+def _zero_elements(symbol: Symbol, weight: Change) -> dict[str, bool]:
+    with contextlib.suppress(InputError):  # given by row, which is read with the table
+        where, values = cells_of(symbol, weight, RowIndex(()))
+        zero = np.broadcast_to(np.all(where & (values == 0), axis=0), symbol.shape)
+        return dict(zip(symbol.elements, zero.ravel().tolist(), strict=True))
+    return {}
 
 
 def chosen_setup(
@@ -46,29 +100,45 @@ def chosen_setup(
     """The model's own or a named setup, with the user's changes. A fixed parameter is no longer free."""
     system = system_of(model)
     if isinstance(setup, str):
-        require_known([setup], model.setups, f"setup of {model.name}")
+        require_known([setup], declaration(model, "setups"), f"setup of {model.name}")
         setup = model.setups[setup]
     base: Any = setup or model.calibration
-    free_asked = () if free is None else _amended((), free)
-    pool, targets = _amended(base.pool, pool), _amended(base.targets, targets)
-    require_known([*free_asked, *base.free, *(fix or {}), *pool], system.parameters, "parameter")
-    require_known(targets, system_of(fitted_variant(model)).outcome_names, "target")
-    require_known(weights or {}, targets, "target")
+    parameters, outcomes = system.parameter_names, system_of(fitted_variant(model)).outcome_names
+    free_asked, fix = _amended(parameters, "parameter", (), free), _spelt(parameters, "parameter", fix or {})
+    pooled, targets = (
+        _amended(parameters, "parameter", base.pool, pool),
+        _amended(outcomes, "target", base.targets, targets),
+    )
+    weights = _spelt(outcomes, "target", weights or {})
+    require_known((name for name in weights if set(targets).isdisjoint(outcomes.expanded([name]))), targets, "target")
     require_known([loss or base.loss], ("squares", "l1"), "loss")
     require_known([errors or base.errors], ("relative", "absolute", "log"), "kind of errors")
-    if both := set(free_asked) & set(fix or {}):
+    # One element of a free array may be fixed, or one of a fixed array freed.
+    named = {parameters.spelling(name.removeprefix("+")) for name in names_of(free or ())}
+    if both := {
+        name
+        for name in named & set(fix)
+        if set(parameters.expanded([name])) <= elements_set(parameters, {name: fix[name]})
+    }:
         raise InputError(f"{listing(sorted(both))} cannot be both free and fixed. Choose one.")
-    if read_off := recorded_names(model) & {*free_asked, *(fix or {})}:
+    if read_off := parameters.abridged(recorded_names(model) & {*free_asked, *elements_set(parameters, fix)}):
         raise InputError(
             f"{listing(sorted(read_off))} is read off the calibrated equilibrium, so it cannot be fixed or "
             f"freed. Change it after calibrating, with --set or params.replace."
         )
-    fixed = {name: value for name, value in base.fix.items() if name not in free_asked} | dict(fix or {})
-    free = tuple(name for name in _amended(base.free, free) if name not in fixed)
-    if not_free := [name for name in pool if name not in free and name not in base.pool]:
-        raise InputError(f"Only free parameters can be pooled, and {listing(not_free)} is not free.")
-    weights = dict(base.weights) | dict(weights or {})
-    targets = tuple(name for name in targets if not _is_zero(weights.get(name, 1.0)))
+    fixed = {k: v for k, v in base.fix.items() if not set(parameters.expanded([k])) <= set(free_asked)} | fix
+    not_free = (elements_set(parameters, base.fix) - set(free_asked)) | (elements_set(parameters, fix) - named)
+    free = tuple(name for name in _amended(parameters, "parameter", base.free, free) if name not in not_free)
+    shared = {*free, *parameters.expanded(base.pool)}
+    if assumed := [
+        name for name in names_of(pool or ()) if shared.isdisjoint(_amended(parameters, "parameter", (), [name]))
+    ]:
+        raise InputError(
+            f"Only free parameters can be pooled, and {listing(k.removeprefix('+') for k in assumed)} is not free."
+        )
+    weights = dict(base.weights) | weights
+    dropped = _dropped(outcomes, weights)
+    targets = tuple(name for name in targets if name not in dropped)
     if free and not targets:
         raise InputError("There are free parameters but no targets. Name at least one target.")
     return dataclasses.replace(
@@ -77,39 +147,51 @@ def chosen_setup(
         targets=targets,
         weights=weights,
         fix=fixed,
-        pool=tuple(name for name in pool if name in free),
+        pool=tuple(name for name in pooled if name in free),
+        held_in={k: label for name, label in base.held_in.items() for k in parameters.expanded([name])},
         loss=loss or base.loss,
         errors=errors or base.errors,
     )
 
 
-def _is_zero(weight: Any) -> bool:
-    return isinstance(weight, numbers.Real) and weight == 0
-
-
 def pose(model: Model, data: Table, setup: Setup, start: Named | None = None) -> tuple[Problem, Inputs]:
     """The problem, and its inputs with one row for each row of the data."""
     system, start = system_of(model), dict(start or {})
-    require_known(start, setup.free, "free parameter")
-    known = {*system.parameters, *model.columns, *setup.targets}
-    columns = {name: column for name, column in data.columns.items() if name in known}
+    names, parameters, rows_index = system.data_names, system.parameter_names, data.row_index
+    start = _spelt(parameters, "free parameter", start)
+    require_known(
+        (name for name in start if set(setup.free).isdisjoint(parameters.expanded([name]))),
+        setup.free,
+        "free parameter",
+    )
+    keys = names.keys_of([*system.parameters, *system.columns, *setup.targets])
+    columns = {name: column for name, column in data.columns.items() if names.keys_of([name]) & keys}
     required = [name for name, spec in data_fields(model, setup.targets).items() if spec.required]
-    require_known([name for name in required if name not in system.parameters], data, "column of the data")
-    observations = _named_like_parameters(model, columns, setup)
-    table = Params(assumed_values(model) | columns | _as_starts(model, observations), data.labels, data.label)
-    table.source_index = data.source_index
-    table = table.replace(**setup.fix, **start)
-    given = {*columns, *setup.fix, *start} & set(system.parameters)
-    _guard_placeholders(model, data, setup, given)
+    require_known(
+        [name for name in required if name not in parameters and name not in data], data, "column of the data"
+    )
+    table = filled(names, assumed_values(model), columns, rows_index)
+    observations = _named_like_parameters(system, columns, setup, rows_index)
+    table = table.replace(**_as_starts(system, observations)).replace(**setup.fix)
+    table = table.replace(**{name: _where_free(table, setup, name, value) for name, value in start.items()})
+    in_columns = set(names.expanded(columns))
+    given = (in_columns | elements_set(parameters, setup.fix) | elements_set(parameters, start)) & set(parameters)
+    _guard_placeholders(model, table, in_columns, setup, given)
     for name, label in setup.borrowed.items():
-        if name not in given:
-            table, given = table.replace(**{name: _measured_in(model, table, label)[name]}), given | {name}
+        if elements := [element for element in parameters.expanded([name]) if element not in given]:
+            values = parameters.gather(_measured_in(system, table, label), elements)
+            table, given = table.replace(**dict(zip(elements, values, strict=True))), given | set(elements)
     refuse_invalid(model, table, given)
 
     position = {label: row for row, label in enumerate(data.labels)}
     held = tuple((name, position.get(label, 0)) for name, label in setup.held_in.items() if name in setup.free)
     rows = len(data) if setup.pool or held else 1
-    if rows * len(setup.free) > MOST_POOLED_PARAMETERS:
+    if len(setup.free) > MOST_FREE_IN_A_ROW:
+        raise InputError(
+            f"{len(setup.free):,} parameters are free, and the limit is {MOST_FREE_IN_A_ROW:,}. Compute those that "
+            f"follow from the data in the model's `measured`, or fix some."
+        )
+    if rows > 1 and rows * len(setup.free) > MOST_POOLED_PARAMETERS:
         raise InputError(
             f"{rows:,} rows with shared parameters make one problem of over {MOST_POOLED_PARAMETERS:,} "
             f"parameters. Calibrate fewer rows together, or fix the shared parameters."
@@ -131,64 +213,90 @@ def pose(model: Model, data: Table, setup: Setup, start: Named | None = None) ->
         tuple(setup.pool),
         held,
         bool(setup.borrowed),
-        frozenset(_own_moments(model, columns)),
+        frozenset(_own_moments(model, in_columns)),
         _widest(model, setup),
     )
     values = table.columns | {OWN + name: table.columns[name] for name in observations} | observations
-    return problem, Inputs(values, _weights(setup, data))
+    return problem, Inputs(values, _weights(problem.system.outcome_names, setup, rows_index))
 
 
-def _named_like_parameters(model: Model, columns: Named, setup: Setup) -> dict[str, Any]:
+def _where_free(table: Table, setup: Setup, name: str, start: Change) -> Change | Cells:
+    """A start for a whole array leaves its assumed elements alone."""
+    symbol = table.catalog.whole(name)
+    if symbol is None or not symbol.labels:
+        return start
+    where, values = cells_of(symbol, start, table.row_index)
+    return Cells(where & np.isin(symbol.elements, setup.free).reshape(1, *symbol.shape), values)
+
+
+def _named_like_parameters(system: System, columns: Named, setup: Setup, rows: RowIndex) -> Arrays:
     """The observations that a start, a fixed value or the fit would otherwise overwrite."""
-    free_columns = set(setup.free) & set(model.columns)
-    names = [name for name in (*setup.free, *setup.fix) if name in setup.targets or name in free_columns]
-    return {name: columns[name] for name in names if name in columns}
+    names = system.data_names
+    observed = set(setup.targets) | (set(setup.free) & set(names.expanded(system.columns)))
+    keys = names.keys_of(observed & {*setup.free, *elements_set(names, setup.fix)})
+    return filled(names, {}, {name: a for name, a in columns.items() if names.keys_of([name]) & keys}, rows).columns
 
 
-def _as_starts(model: Model, observations: Named) -> dict[str, Any]:
+def _as_starts(system: System, observations: Named) -> Arrays:
     """An observation is a fair start for the parameter of its name, if that can take the value."""
-    declared = model.parameters
-    return {k: backend(v).where(declared[k].allowed.contains(v), v, declared[k].value) for k, v in observations.items()}
+    return {
+        k: xp.where(system.parameters[k].allowed.contains(v), v, system.defaults[k]) for k, v in observations.items()
+    }
 
 
-def _own_moments(model: Model, columns: Named) -> list[str]:
+def _own_moments(model: Model, in_columns: set[str]) -> set[str]:
     """Columns that stand in for a computed moment, as opposed to those that the moments are computed from."""
-    moments = system_of(model).moments
-    return [name for name in moments.shapes if name in columns and name not in (*moments.reads(), *model.parameters)]
+    system = system_of(model)
+    return (in_columns & moment_names(model)) - set(
+        system.data_names.expanded([*system.moments.reads(), *system.parameters])
+    )
 
 
-def _weights(setup: Setup, data: Table) -> Any:
-    """[row, target]. Rules that depend on the data are applied later."""
-    plain = {name: w for name, w in setup.weights.items() if name in setup.targets and not callable(w)}
-    columns = data.with_columns(dict.fromkeys(setup.targets, 1.0)).replace(**plain).columns
-    for name, column in without_derivatives(columns).items():
-        if not is_traced(column) and not np.all(np.isfinite(column) & (column >= 0)):
+@if_known(nothing)
+def _refuse_negative(weights: Named) -> None:
+    for name, column in weights.items():
+        if not np.all(np.isfinite(column) & (column >= 0)):
             raise InputError(f"The weight of {name} must be in [0, inf).")
-    return backend(columns).asarray(list(columns.values())).reshape(len(columns), len(data)).T
 
 
-def _guard_placeholders(model: Model, data: Table, setup: Setup, given: set[str]) -> None:
+def _weights(outcomes: Catalog, setup: Setup, rows: RowIndex) -> Array:
+    """[row, target]. Rules that depend on the data are applied later."""
+    if not setup.targets:
+        return np.zeros((len(rows.labels), 0))
+    keys = outcomes.keys_of(setup.targets)
+    plain = {name: w for name, w in setup.weights.items() if outcomes.keys_of([name]) & keys and not callable(w)}
+    ones = dict.fromkeys(sorted(keys | outcomes.keys_of(plain)), 1.0)
+    columns = Table(ones, rows, catalog=outcomes).replace(**plain).columns
+    _refuse_negative(columns)
+    return outcomes.gather(columns, setup.targets)
+
+
+def _guard_placeholders(model: Model, table: Table, in_columns: set[str], setup: Setup, given: set[str]) -> None:
     """The declared value of a parameter that is normally calibrated means nothing, and must not pass for a result."""
-    normally = (*model.calibration.free, *measured_names(model))
-    for name, value in setup.fix.items():
-        if name in normally and name not in data and not rows_given(data, name, value).all():
-            raise InputError(f"{name} is calibrated, so it must be fixed in every row or in none. See --only.")
-    if stuck := [name for name in model.calibration.free if name not in (*setup.free, *given, *measured_names(model))]:
-        values = listing((f"{name}={model.parameters[name].value:g}" for name in stuck), 30)
+    system, usually_free = system_of(model), normally_free(model)
+    names, normally = system.parameter_names, {*usually_free, *measured_names(model)} - in_columns
+    fixed = names.by_element(cells_given(table, setup.fix)) if setup.fix else {}
+    if partly := names.abridged(k for k, rows in fixed.items() if k in normally and rows.any() and not rows.all()):
+        raise InputError(f"{partly[0]} is calibrated, so it must be fixed in every row or in none. See --only.")
+    settled = {*setup.free, *given, *measured_names(model)}
+    if stuck := [name for name in usually_free if name not in settled]:
+        values = listing((f"{k}={v:g}" for k, v in zip(stuck, names.gather(system.defaults, stuck), strict=True)), 30)
         warn(f"These are neither free nor fixed, and stay at placeholder values: {values}. Fix or free them.")
 
 
 def _widest(model: Model, setup: Setup) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The first of the model's own calibrations that contains this one."""
-    for own in (model.calibration, *model.setups.values()):
-        if set(setup.free) <= set(own.free) and set(setup.targets) <= set(own.targets) and own.loss == setup.loss:
-            return tuple(own.free), tuple(own.targets)
+    system = system_of(fitted_variant(model))
+    for own in (model.calibration, *declaration(model, "setups").values()):
+        free, targets = system.parameter_names.expanded(own.free), system.outcome_names.expanded(own.targets)
+        if set(setup.free) <= set(free) and set(setup.targets) <= set(targets) and own.loss == setup.loss:
+            return tuple(free), tuple(targets)
     return (), ()
 
 
-def _measured_in(model: Model, table: Table, label: str) -> Named:
+def _measured_in(system: System, table: Table, label: str) -> Named:
     """The measured parameters of the row whose label is, or begins with, this word."""
     rows = [row for row, text in enumerate(table.labels) if text.lower().split()[:1] == [label.lower()]]
     if not rows:
         raise InputError(f"This setup takes values from the {table.label} {label!r}. Keep that row in the data.")
-    return system_of(model).measured({name: column[rows[0]] for name, column in table.columns.items()})
+    return system.parameter_names.updated({}, system.measured(take_rows(table.columns, rows[0])))

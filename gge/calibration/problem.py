@@ -1,11 +1,13 @@
 """A calibration problem: the misses of one group of rows as a function of its free parameters.
 
 Rows are fitted one by one, each its own group, unless they share parameters; then all form one group. The
-free parameters of a group are the vector `theta`, in which each range is stretched over the real line.
+free parameters of a group are the vector `theta`, in which each range is stretched over the real line. Every list of
+names here is of elements: an array that is free, or a target, stands in it once for each.
 """
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,8 +23,18 @@ from gge.errors import InputError, require_known
 from gge.execution.batching import blockwise, traced_lanes
 from gge.execution.cost import Cost
 from gge.execution.naming import described
-from gge.modelling.model import Model, Values
-from gge.modelling.schema import recorded_names
+from gge.execution.tracing import (
+    Array,
+    xp,
+)
+from gge.modelling.catalog import Catalog, Run
+from gge.modelling.inspection import declaration
+from gge.modelling.model import Model
+from gge.modelling.schema import (
+    measured_names,
+    moment_names,
+    recorded_names,
+)
 from gge.modelling.system import Point, System, as_floats
 from gge.solver.bounds import Bounds
 from gge.solver.status import Status
@@ -118,9 +130,10 @@ class Problem:
     def slots(self) -> np.ndarray:
         """Where each row finds each free parameter in `theta`; -1 where the row holds it."""
         slots, used = np.full((self.rows, len(self.free)), -1), 0
+        held, pool = set(self.held), set(self.pool)
         for j, name in enumerate(self.free):
-            rows = [row for row in range(self.rows) if (name, row) not in self.held]
-            slots[rows, j] = used if name in self.pool else used + np.arange(len(rows))
+            rows = [row for row in range(self.rows) if (name, row) not in held]
+            slots[rows, j] = used if name in pool else used + np.arange(len(rows))
             used = slots.max() + 1
         return slots
 
@@ -135,21 +148,27 @@ class Problem:
     @functools.cached_property
     def owners(self) -> list[tuple[int, int]]:
         """For each entry of `theta`, the first row that uses it and its place in `free`."""
-        return [tuple(np.argwhere(self.slots == slot)[0]) for slot in range(self.size)]
+        used, first = np.unique(self.slots, return_index=True)
+        return [divmod(int(place), len(self.free)) for place in first[used >= 0]]
 
-    def stretch(self, name: str) -> Stretch:
-        return stretch_of(self.system.parameters[name])
+    @functools.cached_property
+    def stretches(self) -> list[tuple[Run, Stretch]]:
+        runs = self.system.parameter_names.runs(self.free)
+        return [(run, stretch_of(self.system.parameters[run.symbol.name], run)) for run in runs]
+
+    def _by_slot(self, read: Callable[[Stretch], Any]) -> list[Any]:
+        by_free = [value for run, stretch in self.stretches for value in [read(stretch)] * len(run.places)]
+        return [by_free[j] for _, j in self.owners]
 
     @functools.cached_property
     def bounded(self) -> np.ndarray:
         """Which entries of `theta` are logs or logits."""
-        return np.array([self.stretch(self.free[j]).allowed.has_end for _, j in self.owners], bool)
+        return np.array(self._by_slot(lambda s: s.allowed.has_end), bool)
 
     @functools.cached_property
     def ends(self) -> Bounds | None:
         """The closed ends of the ranges, as bounds on `theta`."""
-        stretches = [self.stretch(self.free[j]) for _, j in self.owners]
-        ends = Bounds(np.array([s.lower for s in stretches]), np.array([s.upper for s in stretches]))
+        ends = Bounds(np.array(self._by_slot(lambda s: s.lower)), np.array(self._by_slot(lambda s: s.upper)))
         return ends if np.isfinite(ends).any() else None
 
     def at_an_end(self, theta: Any) -> Any:
@@ -157,30 +176,29 @@ class Problem:
 
     def theta_size(self, theta: Any) -> Any:
         """What a move in each entry is compared with."""
-        xp = np if isinstance(theta, np.ndarray) else jnp
         return xp.where(self.bounded, 1.0, xp.maximum(xp.abs(theta), 1.0))
 
     # One row
 
     def with_measured(self, values: Point) -> Point:
-        measured = self.declared.measured(values)
-        return values | as_floats({k: v for k, v in measured.items() if k not in self.given})
+        return self.declared.data_names.updated(values, as_floats(self.declared.measured(values)), but=self.given)
 
     def observations(self, values: Point) -> Point:
         """The row's columns, and the moments that the model computes where the table gives none."""
-        moments = self.declared.moments.of_those_present(values)
-        own = {k: jnp.where(jnp.isnan(values[k]), moments.get(k, np.nan), values[k]) for k in self.observed}
-        return values | moments | own
+        names, own = self.declared.data_names, sorted(self.observed)
+        found = names.updated(values, self.declared.moments.of_those_present(values))
+        given, computed = names.gather(values, own), names.gather(found, own)
+        return names.scatter(found, own, xp.where(xp.isnan(given), computed, given))
+
+    def own_parameters(self, values: Point) -> Point:
+        return {name: parameter_in(values, name) for name in self.declared.parameters}
 
     def prepare(self, inputs: Inputs) -> Prepared:
-        values = self.with_measured(inputs.values)
-        observations, rules = self.observations(values), dict(self.weight_rules)
-        observed = jnp.array([observations[name] for name in self.targets], float)
-        factors = [rules[name](Values(values, "column")) if name in rules else 1.0 for name in self.targets]
-        parameters = {name: parameter_in(values, name) for name in self.model.parameters}
-        return Prepared(
-            parameters, observed, inputs.weights * jnp.array(factors, float), jnp.ones(len(self.free), bool)
-        )
+        values, outcomes = self.with_measured(inputs.values), self.system.outcome_names
+        observed = jnp.asarray(self.declared.data_names.gather(self.observations(values), self.targets), float)
+        by_rule = {name: rule(self.declared.d_values(values)) for name, rule in self.weight_rules}
+        factors = outcomes.gather(outcomes.updated(outcomes.unflattened(np.ones(len(outcomes))), by_rule), self.targets)
+        return Prepared(self.own_parameters(values), observed, inputs.weights * factors, jnp.ones(len(self.free), bool))
 
     def prepare_group(self, inputs: Inputs) -> Prepared:
         return self.over_rows(self.prepare, inputs)._replace(is_free=jnp.asarray(self.slots >= 0))
@@ -188,25 +206,43 @@ class Problem:
     def start(self, inputs: Inputs, closed_form: bool) -> tuple[jax.Array, jax.Array]:
         """The row's free parameters at the start, stretched; and whether its data are possible."""
         values = self.with_measured(inputs.values)
+        names, program = (
+            self.declared.parameter_names,
+            self.declared.closed_form if closed_form else self.declared.start,
+        )
         if closed_form:
-            derived = self.declared.closed_form.of_those_present(values)
-            if not set(self.free) <= set(self.declared.closed_form.shapes):
+            if not set(self.free) <= set(names.expanded(program.names.stored)):
                 raise InputError(f"{self.model!r} has no closed form. Use the default method.")
-            require_known(self.declared.closed_form.reads(self.free), values, "column")
-            own = [self.stretch(name).theta(derived[name]) for name in self.free]
-        else:
-            derived = {k: v for k, v in self.declared.start.of_those_present(values).items() if k not in self.given}
-            own = [self.stretch(name).start(derived.get(name, parameter_in(values, name))) for name in self.free]
-        return jnp.array(own, float), self.is_possible(values)
+            require_known(program.reads(self.free), values, "column")
+        derived = names.updated(
+            self.own_parameters(values), program.of_those_present(values), () if closed_form else self.given
+        )
+        free = jnp.asarray(names.gather(derived, self.free), float)
+        own = [(stretch.theta if closed_form else stretch.start)(free[run.span]) for run, stretch in self.stretches]
+        return jnp.hstack(own) if own else free, self.is_possible(values)
 
     def is_possible(self, values: Point) -> jax.Array:
-        in_range = {k: c.allowed.contains(values[k]) for k, c in self.model.columns.items() if k in values}
+        """An array may be observed in part, and is NaN elsewhere."""
+        row = self.declared.d_values(values)
+        in_range = {
+            name: column.allowed.contains(row[name]) | (jnp.isnan(row[name]) if jnp.ndim(row[name]) else False)
+            for name, column in self.declared.columns.items()
+            if name in row
+        }
         return all_hold(in_range) & all_hold(self.declared.data_rules.of_those_present(values))
 
     def row_parameters(self, own: jax.Array, prepared: Prepared) -> Point:
-        p = dict(prepared.parameters)
-        for j, name in enumerate(self.free):
-            p[name] = jnp.where(prepared.is_free[j], self.stretch(name).value(own[j]), p[name])
+        p, names = prepared.parameters, self.system.parameter_names
+        for run, stretch in self.stretches:
+            old, elements = p[run.symbol.name], self.free[run.span]
+            if run.symbol.labels:
+                p = names.scatter(
+                    p,
+                    elements,
+                    jnp.where(prepared.is_free[run.span], stretch.value(own[run.span]), old.ravel()[run.places]),
+                )
+            else:
+                p = p | {run.symbol.name: jnp.where(prepared.is_free[run.span], stretch.value(own[run.span]), old)}
         return p
 
     def solved_with(self, p: Point) -> Point:
@@ -214,16 +250,18 @@ class Problem:
 
     def predicted(self, u: jax.Array, p: Point) -> jax.Array:
         outcomes = self.system.outcomes(u, self.solved_with(p))
-        return jnp.array([outcomes[name] for name in self.targets], float)
+        return jnp.asarray(self.system.outcome_names.gather(outcomes, self.targets), float)
 
-    def untargeted(self, u: jax.Array, p: Point, values: Point) -> dict[str, tuple[jax.Array, jax.Array]]:
-        """(data, model) for the main outcomes that are observed but not aimed at."""
-        observed = {
-            k: v for k, v in self.observations(values | p).items() if k not in p or k in self.declared.moments.shapes
-        }
-        outcomes = self.system.outcomes(u, self.solved_with(p))
-        main = [k for k in (*self.model.calibration.targets, *self.model.headline) if k in outcomes]
-        return {k: (observed[k], outcomes[k]) for k in main if k in observed and k not in self.targets}
+    def untargeted(self, u: jax.Array, p: Point, values: Point) -> dict[tuple[str, ...], tuple[Array, Array]]:
+        """{names: (data, model)} for the main outcomes that are observed but not aimed at."""
+        data, outcomes, observed = self.declared.data_names, self.system.outcome_names, self.observations(values | p)
+        hidden = set(self.declared.parameter_names) - moment_names(self.model) | set(self.targets)
+        main = outcomes.expanded([*self.model.calibration.targets, *declaration(self.model, "headline")])
+        names = tuple(
+            k for k in sorted(main) if k in outcomes and k not in hidden and data.keys_of([k]) & observed.keys()
+        )
+        predicted = self.system.outcomes(u, self.solved_with(p))
+        return {names: (data.gather(observed, names), outcomes.gather(predicted, names))} if names else {}
 
     def row_misses(
         self, u: jax.Array, p: Point, prepared: Prepared, in_logs: Any = False, unit: Any = 1.0
@@ -264,11 +302,10 @@ class Problem:
 
     def gather(self, own: Any) -> Any:
         """The reverse of `spread`, on the last two axes; a shared parameter takes the rows' mean."""
-        picks = self.slots.reshape(-1, 1) == np.arange(self.size)
         flat = own.reshape(*own.shape[:-2], -1)
         if self.rows == 1 and not self.held:
             return flat
-        xp = np if isinstance(own, np.ndarray) else jnp
+        picks = self.slots.reshape(-1, 1) == np.arange(self.size)
         return xp.where(picks.any(axis=1), flat, 0.0) @ (picks / picks.sum(axis=0))
 
     def parameters(self, theta: jax.Array, prepared: Prepared) -> Point:
@@ -335,4 +372,11 @@ def parameter_in(values: Point, name: str) -> Any:
 @functools.lru_cache(maxsize=256)
 def decided(problem: Problem) -> frozenset[str]:
     """The parameters that calibration sets: free, recorded or measured."""
-    return recorded_names(problem.model) | (problem.declared.measured.shapes.keys() - problem.given) | set(problem.free)
+    return recorded_names(problem.model) | (measured_names(problem.model) - problem.given) | set(problem.free)
+
+
+def names_of_inputs(problem: Problem, inputs: Inputs) -> Catalog:
+    """Of the `values`, in the order of their keys."""
+    symbols = problem.declared.data_names.stored
+    own = {OWN + name: symbol.affixed(prefix=OWN) for name, symbol in symbols.items() if OWN + name in inputs.values}
+    return Catalog(tuple((symbols | own)[key] for key in sorted(inputs.values)))

@@ -7,15 +7,18 @@ import numpy as np
 
 from gge.calibration.fit import Fit
 from gge.errors import listing
-from gge.modelling.declarations import Setup
-from gge.modelling.model import Named
+from gge.execution.tracing import (
+    if_known,
+)
 from gge.modelling.schema import recorded_names
-from gge.modelling.table import is_traced
+from gge.modelling.values import Named
+
+_surely = if_known(lambda flags: False)(np.all)
 
 
-def without_effect(fit: Fit, setup: Setup, method: Any, asked: Named) -> Iterator[str]:
+def without_effect(fit: Fit, method: Any, asked: Named) -> Iterator[str]:
     """`asked` has the keywords of `calibrate` that the user gave."""
-    problem, declared = fit._problem, fit._problem.declared
+    problem, declared = fit.workings.problem, fit.workings.problem.declared
 
     def any_of(names: tuple[str, ...], why: str) -> Iterator[str]:
         if given := [name for name in names if name in asked]:
@@ -27,21 +30,26 @@ def without_effect(fit: Fit, setup: Setup, method: Any, asked: Named) -> Iterato
         yield from any_of(("start", "starts", "seed", "max_steps"), "as the closed form needs no search")
     elif "starts" not in asked:
         yield from any_of(("seed",), "as there is only one start. Add --starts N")
-    if not problem.overidentified and not is_traced(fit.status) and np.all(fit.converged):
+    if not problem.overidentified and _surely(fit.converged):
         yield from any_of(("loss", "errors"), "as every target is met")
-        weights = fit._inputs.weights  # one of zero drops a target, which is an effect
-        if asked.get("weights", {}).keys() & set(problem.targets) and not is_traced(weights) and np.all(weights > 0):
+        weights = fit.workings.inputs.weights  # one of zero drops a target, which is an effect
+        if set(problem.system.outcome_names.expanded(asked.get("weights", {}))) & set(problem.targets) and _surely(
+            weights > 0
+        ):
             yield "weights: no effect, as every target is met."
     if len(fit.data) == 1:
         yield from any_of(("pool",), "as there is only one row")
 
-    in_use = declared.moments.reads() | declared.measured.reads() | set(problem.targets)
-    idle = declared.idle - (problem.system.parameters.keys() - problem.system.idle) - in_use - recorded_names(fit.model)
-    if fixed := [name for name in asked.get("fix", ()) if name in idle]:
+    names, recorded = declared.data_names, recorded_names(fit.model)
+    in_use = declared.moments.reads() | declared.measured.reads() | names.keys_of([*problem.targets, *recorded])
+    idle = declared.idle - (problem.system.parameters.keys() - problem.system.idle) - in_use
+    if fixed := [name for name in asked.get("fix", ()) if (keys := names.keys_of([name])) and keys <= idle]:
         yield f"{listing(fixed)}: fixed, but without effect in {fit.model!r}."
-    if columns := [name for name in fit.data if name in idle and not declared.parameters[name].from_data]:
+    unasked_for = {name for name in idle if not declared.parameters[name].from_data}
+    if columns := [name for name in fit.data if names.keys_of([name]) & unasked_for]:
         yield f"{listing(columns)}: in the data, but without effect in {fit.model!r}."
-    if overridden := [k for k in setup.fix if k in fit.data and k not in (*asked.get("fix", ()), *problem.targets)]:
+    by_user = set(names.expanded(asked.get("fix", ())))
+    if overridden := names.abridged(name for name in fit.workings.overridden if name not in by_user):
         yield f"The setup fixes {listing(overridden)}, so the data's column of that name has no effect."
-    if read_off := sorted(recorded_names(fit.model) & set(fit.data)):
+    if read_off := names.abridged(name for name in sorted(recorded) if name in fit.data):
         yield f"{listing(read_off)} is read off the calibrated equilibrium, so the data's column has no effect."

@@ -9,7 +9,7 @@ import numpy as np
 
 from gge.calibration.curvature import shape_of
 from gge.calibration.minimisers import Descent
-from gge.calibration.problem import Inputs, Prepared, Problem, decided, parameter_in
+from gge.calibration.problem import Inputs, Prepared, Problem, decided
 from gge.equilibrium.locate import differentiable_root
 from gge.modelling.system import Point, as_floats
 from gge.solver.bounds import Bounds, binding, largest, project, unmet, violation
@@ -147,7 +147,9 @@ def calibrated(problem: Problem, theta: jax.Array, u: jax.Array, prepared: Prepa
 
     def with_recorded(u: jax.Array, p: Point) -> Point:
         root = differentiable_root(problem.system, u, problem.solved_with(p))
-        return p | as_floats(problem.system.at(problem.model.recorded, root, p))
+        return problem.declared.parameter_names.updated(
+            p, as_floats(problem.system.at(problem.model.recorded, root, p))
+        )
 
     return problem.over_rows(with_recorded, u, problem.parameters(theta, prepared))
 
@@ -176,4 +178,4 @@ def differentiable_parameters(problem: Problem, optimum: Optimum, inputs: Inputs
 
     converged = optimum.status == Status.CONVERGED
     found = contained(converged & determined, fitted, inputs, keep_values=converged)
-    return {name: found[name] if name in decided(problem) else parameter_in(inputs.values, name) for name in found}
+    return problem.declared.parameter_names.blended(decided(problem), found, problem.own_parameters(inputs.values))

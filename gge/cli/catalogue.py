@@ -1,11 +1,22 @@
 """What `gge models` shows."""
 
+import numpy as np
 import pandas as pd
 
+from gge.errors import listing
+from gge.modelling.declarations import Parameter
+from gge.modelling.inspection import declaration
 from gge.modelling.loading import BUILT_IN, load_model
-from gge.modelling.model import Model, option_choices, option_types, summary_of
-from gge.modelling.schema import SE_SUFFIX, data_fields, measured_names, recorded_names
-from gge.modelling.system import system_of
+from gge.modelling.model import Model, summary_of
+from gge.modelling.options import FREE_FORMS, option_choices, option_types, options_as_typed
+from gge.modelling.schema import (
+    SE_SUFFIX,
+    data_fields,
+    measured_names,
+    recorded_names,
+)
+from gge.modelling.sets import Symbol
+from gge.modelling.system import System, system_of
 from gge.report.exhibits import TableExhibit
 
 
@@ -13,43 +24,64 @@ def all_models() -> pd.DataFrame:
     return pd.DataFrame([(name, summary_of(load_model(name))) for name in BUILT_IN], columns=["model", "about"])
 
 
+def _sets(system: System) -> dict[str, tuple[str, ...]]:
+    arrays = (*system.data_names.arrays, *system.unknown_names.arrays)
+    return {name: labels for symbol in arrays for name, labels in zip(symbol.sets, symbol.labels, strict=False)}
+
+
+def _parameter(symbol: Symbol, own: Parameter, roles: dict[str, str]) -> dict[str, str | float | None]:
+    role, values = (
+        ", ".join(dict.fromkeys(roles[name] for name in symbol.elements)),
+        np.unique(np.asarray(own.value, float)),
+    )
+    value = float(values[0]) if role == "assumed" and len(values) == 1 else None
+    return {"name": str(symbol), "role": role, "value": value, "range": str(own.allowed), "meaning": own.doc}
+
+
 def one_model(model: Model) -> list[TableExhibit]:
     system, setup = system_of(model), model.calibration
-    roles = {name: "data" if declared.from_data else "assumed" for name, declared in model.parameters.items()}
+    parameters, outcomes = system.parameter_names, system.outcome_names
+    roles = {
+        k: "data" if system.parameters[s.name].from_data else "assumed" for s in parameters.symbols for k in s.elements
+    }
     for role, names in (
         ("measured", measured_names(model)),
         ("recorded", recorded_names(model)),
         ("free", setup.free),
         ("pooled", setup.pool),
     ):
-        roles |= dict.fromkeys(names, role)
-    observed = {k: spec for k, spec in data_fields(model).items() if spec.required or k in model.columns}
+        roles |= dict.fromkeys(parameters.expanded(names), role)
+    fields, columns, targets = (
+        data_fields(model),
+        set(system.data_names.expanded(system.columns)),
+        set(outcomes.expanded(setup.targets)),
+    )
+    needed = system.data_names.abridged(name for name, spec in fields.items() if spec.required or name in columns)
     tables = {
         "Options": [
             {
                 "name": k,
-                "value": str(model.options[k]).lower(),
-                "choices": " | ".join(option_choices(hint)) or "a whole number",
+                "value": options_as_typed(model)[k],
+                "choices": " | ".join(option_choices(hint)) or FREE_FORMS[hint],
             }
             for k, hint in option_types(type(model)).items()
         ],
-        "Parameters": [
-            {
-                "name": k,
-                "role": roles[k],
-                "value": float(p.value) if roles[k] == "assumed" else None,
-                "range": str(p.allowed),
-                "meaning": p.doc,
-            }
-            for k, p in model.parameters.items()
+        "Sets": [{"name": name, "meaning": listing(labels, 12)} for name, labels in _sets(system).items()],
+        "Parameters": [_parameter(s, system.parameters[s.name], roles) for s in parameters.symbols],
+        "Data columns": [
+            {"name": str(system.data_names.stored.get(k, k)), "range": str(fields[k].allowed), "meaning": fields[k].doc}
+            for k in needed
         ],
-        "Data columns": [{"name": k, "range": str(spec.allowed), "meaning": spec.doc} for k, spec in observed.items()],
         "Outcomes": [
-            {"name": k, "role": "target" * (k in setup.targets), "meaning": model.glossary.get(k, "")}
-            for k in system.outcome_names
+            {
+                "name": str(s),
+                "role": "target" * (not targets.isdisjoint(s.elements)),
+                "meaning": model.glossary.get(s.name, ""),
+            }
+            for s in outcomes.symbols
         ],
-        "Factors": [{"name": k, "meaning": ", ".join(names)} for k, names in model.factors.items()],
-        "Setups": [{"name": k, "meaning": named.doc} for k, named in model.setups.items()],
+        "Factors": [{"name": k, "meaning": ", ".join(names)} for k, names in declaration(model, "factors").items()],
+        "Setups": [{"name": k, "meaning": named.doc} for k, named in declaration(model, "setups").items()],
     }
     notes = {
         "Data columns": [f"Optional: a column for any assumed parameter, and NAME{SE_SUFFIX} for a standard error."]

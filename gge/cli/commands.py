@@ -82,7 +82,7 @@ def data(call: Call, format: Annotated[Format, Option(help="Of standard output."
     from gge.io.model_tables import bundled_template
 
     call.flags["format"] = format
-    table = call.given() if call.flags["data"] else bundled_template(call.model)
+    table = call.given() if call.flags["data"] or call.tables else bundled_template(call.model)
     call.emit(only_rows(table, call.flags["only"]), across=True)
 
 
@@ -199,7 +199,7 @@ def transition(
     periods: Annotated[int, Option(metavar="N", help="How many dates.")] = 12,
 ) -> None:
     """The path after the surprise reform --set, or from other --initial states."""
-    call.emit(call.analyse(gge.transition, initial=parsing.values(initial, "--initial"), periods=periods))
+    call.emit(call.analyse(gge.transition, initial=call.values(initial, "--initial"), periods=periods))
 
 
 @command(app, *ECONOMIES, *FORMAT, without=("device",))
@@ -277,7 +277,9 @@ def replicate(
     from gge.api.fitting import only_rows
     from gge.cli.printing import print_exhibits
 
-    table = only_rows(call.given(), call.flags["only"]) if call.flags["data"] or call.flags["only"] else None
+    table = (
+        only_rows(call.given(), call.flags["only"]) if call.flags["data"] or call.flags["only"] or call.tables else None
+    )
     exhibits = gge.replicate(call.model, table, quick=quick, setups=setup, out=folder)
     print_exhibits(exhibits.values(), call.flags["format"])
     if folder is not None:
@@ -295,7 +297,7 @@ def report(
 @command(app, *MODEL, *FORMAT)
 def check(call: Call) -> None:
     """Look for the usual mistakes in a model."""
-    found = gge.check(call.model)
+    found = gge.check(call.model, tables=call.tables)
     call.emit(found)
     if (failed := found[found["result"] == "failed"]).size:
         raise InputError(f"The check failed: {failed['detail'].iloc[0]}")

@@ -1,7 +1,9 @@
 """From the text of flags to the library's arguments."""
 
 import math
+import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from gge.errors import InputError
@@ -30,8 +32,12 @@ def pairs(texts: Sequence[str] | None, flag: str, form: str = "NAME=VALUE") -> d
     return found
 
 
+def _is_file(text: str) -> bool:
+    return bool(re.search(r"\.[A-Za-z]{3,7}$", text))
+
+
 def values(texts: Sequence[str] | None, flag: str) -> dict[str, Any]:
-    """NAME=VALUE for every row, or NAME@LABEL=VALUE for one."""
+    """NAME=VALUE for every row, or NAME@LABEL=VALUE for one. In place of a value, an array may have a file."""
     found: dict[str, Any] = {}
     for key, text in pairs(texts, flag).items():
         name, at, label = key.partition("@")
@@ -39,14 +45,15 @@ def values(texts: Sequence[str] | None, flag: str) -> dict[str, Any]:
             raise InputError(f"{flag} {key}: the label is missing. Write NAME@LABEL=VALUE, or NAME=VALUE.")
         if name in found and not (label and isinstance(found[name], dict)):
             raise InputError(f"{flag} gives {name} both for all rows and for one. Choose one form.")
-        value = number(text, f"{flag} {key}")
+        value = Path(text) if _is_file(text) else number(text, f"{flag} {key}")
         found[name] = found.get(name, {}) | {label: value} if label else value
     return found
 
 
 def names(texts: Sequence[str] | None) -> list[str] | None:
-    """A flag may repeat, or list names with commas."""
-    return [name.strip() for text in texts for name in text.split(",") if name.strip()] if texts else None
+    """A flag may repeat, or list names with commas. Those within brackets belong to an element's name."""
+    parts = (part for text in texts or () for part in re.split(r",(?![^\[\]]*\])", text))
+    return [name.strip() for name in parts if name.strip()] if texts else None
 
 
 def design(texts: Sequence[str] | None) -> tuple[dict[str, Any], dict[str, Any]]:

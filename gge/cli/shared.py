@@ -47,6 +47,13 @@ def _model(
 ) -> None: ...
 
 
+def _tables(
+    table: Annotated[
+        Repeated, Option(metavar="NAME=FILE", help="An array: the first set down, the second across.")
+    ] = None,
+) -> None: ...
+
+
 def _data(
     data: Annotated[str | None, Argument(help="A table with one row an economy. Default: the bundled one.")] = None,
     only: Annotated[Repeated, Option(metavar="LABEL", help="Keep these rows only.")] = None,
@@ -90,8 +97,8 @@ def _out(
 ) -> None: ...
 
 
-MODEL, FORMAT, FILE, OUTPUT = (_model,), (_format,), (_out,), (_format, _out)
-DATA = (_model, _data)
+MODEL, FORMAT, FILE, OUTPUT = (_model, _tables), (_format,), (_out,), (_format, _out)
+DATA = (_model, _data, _tables)
 CALIBRATED = (*DATA, _calibration)
 CHANGED = (*CALIBRATED, _set)
 ECONOMIES = (*CHANGED, _params)
@@ -110,16 +117,36 @@ class Call:
         return load_model(self.flags["model"], **parsing.pairs(self.flags["option"], "--option"))
 
     @property
-    def changes(self) -> dict[str, Any]:
-        return parsing.values(self.flags["set"], "--set")
+    def tables(self) -> dict[str, str]:
+        return parsing.pairs(self.flags["table"], "--table", "NAME=FILE")
 
-    @property
+    def values(self, texts: Repeated, flag: str) -> dict[str, Any]:
+        """The numbers of a flag such as --set, with any file read as its array."""
+        from gge.io.model_tables import read_arrays
+        from gge.modelling.changes import ByRow
+
+        def read(name: str, value: Any) -> Any:
+            if isinstance(value, dict):
+                return ByRow({label: read(name, part) for label, part in value.items()})
+            return (
+                read_arrays(self.model, {name: value}, self.flags["encoding"])[name]
+                if isinstance(value, Path)
+                else value
+            )
+
+        return {name: read(name, value) for name, value in parsing.values(texts, flag).items()}
+
+    @functools.cached_property
+    def changes(self) -> dict[str, Any]:
+        return self.values(self.flags["set"], "--set")
+
+    @functools.cached_property
     def calibration(self) -> dict[str, Any]:
         """The keywords of `calibrate` that the user gave."""
         flags = self.flags
         given = {name: flags.get(name) for name in ("only", "loss", "errors", "setup", "method", "starts", "max_steps")}
         for name, flag in (("fix", "fix"), ("weights", "weight"), ("start", "start")):
-            given[name] = parsing.values(flags.get(flag), f"--{flag}") or None
+            given[name] = self.values(flags.get(flag), f"--{flag}") or None
         for name in ("free", "targets", "pool"):
             given[name] = parsing.names(flags.get(name))
         return {name: value for name, value in given.items() if value is not None}
@@ -134,9 +161,13 @@ class Call:
             setup = chosen_setup(
                 self.model, asked.get("setup"), targets=asked.get("targets"), weights=asked.get("weights")
             )
-            return read_data(self.model, flags["data"], targets=setup.targets, encoding=flags["encoding"])
-        if flags["data"] is not None or set(asked) - {"only"}:
-            raise InputError("--params takes the place of DATA and of calibration flags. To change a value, use --set.")
+            return read_data(
+                self.model, flags["data"], targets=setup.targets, encoding=flags["encoding"], tables=self.tables
+            )
+        if flags["data"] is not None or self.tables or set(asked) - {"only"}:
+            raise InputError(
+                "--params takes the place of DATA, --table and calibration flags. To change a value, use --set."
+            )
         return read_params(self.model, flags["params"], encoding=flags["encoding"])
 
     def analyse(self, function: Callable[..., Any], **arguments: Any) -> Any:
@@ -155,7 +186,12 @@ class Call:
         return running_on(self.flags.get("device"))
 
     def refuse_to_overwrite(self, out: Path | None) -> None:
-        if out and any(Path(self.flags.get(k) or "").resolve() == out.resolve() for k in ("data", "params")):
+        inputs = [
+            self.flags.get("data"),
+            self.flags.get("params"),
+            *(self.tables.values() if "table" in self.flags else ()),
+        ]
+        if out and any(Path(name).resolve() == out.resolve() for name in inputs if name):
             raise InputError(f"{out} is the input of this command. Write to another file.")
 
     def emit(self, result: Any, across: bool = False) -> None:

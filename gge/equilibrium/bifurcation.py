@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from gge.analysis.economies import Economies
 from gge.equilibrium.branch import line
 from gge.equilibrium.deflation import Equilibria, apart, how_hard, orientation, search_equilibria, with_outcomes
 from gge.equilibrium.locate import locator_of
@@ -17,8 +16,11 @@ from gge.equilibrium.requirements import judged
 from gge.equilibrium.solve import point_of
 from gge.errors import Failure, warn
 from gge.execution.batching import Batched
+from gge.execution.rows import take_rows
+from gge.modelling.changes import Cells
+from gge.modelling.model import Model
 from gge.modelling.system import Point, System, system_of
-from gge.modelling.table import take_rows
+from gge.modelling.table import Params, common_value
 from gge.solver.bounds import project
 from gge.solver.continuation import Course, Path, advance, set_out
 from gge.solver.control import choose
@@ -126,36 +128,42 @@ def _as_equilibria(system: System, curve: _Curve, p: Point) -> Search:
     return _judge(system)((root, p))
 
 
-def _seeds(economies: Economies, name: str, ends: np.ndarray, starts: int, seed: int) -> tuple[Equilibria, np.ndarray]:
+def _seeds(
+    model: Model, params: Params, name: str, ends: np.ndarray, starts: int, seed: int
+) -> tuple[Equilibria, np.ndarray]:
     """Equilibria at a few values, the economy's own first, with those values as t."""
-    system, params = system_of(economies.model), economies.params
-    own = np.clip((np.asarray(params.columns[name]) - ends[0]) / (ends[1] - ends[0]), 0, 1)
+    system = system_of(model)
+    own = np.clip((common_value(params, name) - ends[0]) / (ends[1] - ends[0]), 0, 1)
     t = np.c_[np.nan_to_num(own), np.tile(_SEEDS, (len(own), 1))]
     moved = params.take(np.repeat(np.arange(len(own)), t.shape[1])).replace(
-        **{name: np.interp(t.ravel(), [0, 1], ends)}
+        **{name: Cells(True, np.interp(t.ravel(), [0, 1], ends))}
     )
     p = point_of(system, moved)
     return search_equilibria(system, p, locator_of(system).locate(p, moved.anchor).search, starts, seed), t
 
 
 def branches(
-    economies: Economies, name: str, ends: np.ndarray, of: Sequence[str], starts: int, seed: int
+    model: Model, params: Params, name: str, ends: np.ndarray, of: Sequence[str], starts: int, seed: int
 ) -> pd.DataFrame:
-    model, system, labels = economies.model, system_of(economies.model), economies.labels
-    found, t = _seeds(economies, name, ends, starts, seed)
+    system, labels = system_of(model), params.labels
+    found, t = _seeds(model, params, name, ends, starts, seed)
     frames, lost, empty = [], np.zeros(len(labels), bool), np.ones(len(labels), bool)
     for row, label in enumerate(labels):
-        own = take_rows(point_of(system, economies.params), [row])
+
+        def at(values: np.ndarray, row: int = row) -> Point:
+            return point_of(system, params.take(np.full(len(values), row)).replace(**{name: Cells(True, values)}))
+
         mine = np.flatnonzero(found.rows // t.shape[1] == row)
         seeds = [(found.roots.x[i], t.flat[found.rows[i]], found.roots.sign[i]) for i in mine]
-        curves, lost[row] = _traced(system, seeds, [own | {name: np.array([end])} for end in ends])
+        curves, lost[row] = _traced(system, seeds, [at(np.array([end])) for end in ends])
         numbered = 0
         for curve in (_thinned(system.space, curve) for curve in curves):
-            p = take_rows(own, np.zeros(len(curve.t), int)) | {name: np.interp(curve.t, [0, 1], ends)}
+            p = at(values := np.interp(curve.t, [0, 1], ends))
             roots = _as_equilibria(system, curve, p)
-            ok, outcomes = roots.status == Status.CONVERGED, locator_of(system).report((p, roots))[0]
+            ok = roots.status == Status.CONVERGED
+            outcomes = system.outcome_names.by_element(locator_of(system).report((p, roots))[0])
             number = numbered + np.cumsum(ok & ~np.r_[False, ok[:-1]])  # a stretch that is no equilibrium splits it
-            head = {model.label: label, "branch": number, name: p[name], "fold": curve.fold}
+            head = {model.label: label, "branch": number, name: values, "fold": curve.fold}
             head["index"] = orientation(found) * curve.sign.astype(int)
             frames.append(with_outcomes(head, {k: outcomes[k] for k in of})[ok])
             numbered, empty[row] = number[-1], empty[row] and not ok.any()

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gge.equilibrium.requirements import judged, parameters_valid
 from gge.modelling.system import Point, System
@@ -53,8 +54,9 @@ def line(system: System, start: Point, end: Point) -> Homotopy:
 
 def _furthest_back(system: System, start: Point, end: Point) -> jax.Array:
     """The lowest t at which every parameter is still in its range."""
-    a, b = (jnp.stack([p[name] for name in system.parameters]) for p in (start, end))
-    low, high = jnp.array([(p.allowed.low, p.allowed.high) for p in system.parameters.values()]).T
+    a, b = (system.parameter_names.gather(p) for p in (start, end))
+    ends = np.array([(p.allowed.low, p.allowed.high) for p in system.parameters.values()])
+    low, high = np.repeat(ends, [symbol.size for symbol in system.parameter_names.symbols], axis=0).T
     room = jnp.where(a == b, jnp.inf, jnp.where(b > a, a - low, high - a) / jnp.abs(b - a))
     return -jnp.clip(0.999 * jnp.min(room), 0.0, _FURTHEST_BACK)
 
@@ -110,7 +112,7 @@ def carefully(system: System, p: Point, origin: Origin) -> Located:
         persist = (origin.calibrated | (route != _FORWARDS)) & (route < _SCATTERED)
         root = robust_search(lambda u: system.residual(u, start), u0, system.space, TOLERANCE, _CAREFUL_STEPS, persist)
 
-        is_there = jnp.all(jnp.array([start[name] == p[name] for name in p]))
+        is_there = jnp.all(jnp.array([jnp.all(start[name] == p[name]) for name in p]))
         backwards = (route == _BACKWARDS) | (route == _BACK_FROM_THE_DEFAULTS)
         allowed = jnp.where(~is_there & (root.sign != 0), most_steps(system), 0)
         path = walked(system, set_out(root.x, stride=jnp.where(backwards, -1.0, 1.0)), start, p, allowed)

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from gge.analysis.economies import Economies
 from gge.equilibrium.locate import locator_of
 from gge.equilibrium.messages import about_rows
 from gge.equilibrium.solve import point_of, solve
 from gge.errors import Failure, InputError, warn
 from gge.execution.batching import Batched
+from gge.execution.rows import take_rows
+from gge.modelling.model import Model
 from gge.modelling.system import Point, System, system_of
-from gge.modelling.table import take_rows
+from gge.modelling.table import Params
 from gge.solver.bounds import largest
 from gge.solver.scaling import Space
 from gge.solver.search import TOLERANCE, Search, newton_search
@@ -122,16 +123,16 @@ def how_hard(found: Equilibria, labels: Sequence[str]) -> list[str]:
     return [effort, *about_rows(labels, {"the last round still found new equilibria": ~found.exhausted})]
 
 
-def equilibria(economies: Economies, of: Sequence[str], starts: int, seed: int) -> pd.DataFrame:
-    model, system, labels = economies.model, system_of(economies.model), economies.labels
-    locator, p = locator_of(system), jax.tree.map(np.asarray, point_of(system, economies.params))
-    solve(model, economies.params)  # for its warnings
-    found = search_equilibria(system, p, locator.locate(p, economies.params.anchor).search, starts, seed)
+def equilibria(model: Model, params: Params, of: Sequence[str], starts: int, seed: int) -> pd.DataFrame:
+    system, labels = system_of(model), params.labels
+    locator, p = locator_of(system), jax.tree.map(np.asarray, point_of(system, params))
+    solve(model, params)  # for its warnings
+    found = search_equilibria(system, p, locator.locate(p, params.anchor).search, starts, seed)
     counts = np.bincount(found.rows, minlength=len(labels))
     warn(*how_hard(found, labels), *map(Failure, about_rows(labels, {"no equilibrium was found": counts == 0})))
     if not len(found.rows):
         return pd.DataFrame(columns=[model.label, "equilibrium", "followed", "index", *of])
-    outcomes = locator.report((take_rows(p, found.rows), found.roots))[0]
+    outcomes = system.outcome_names.by_element(locator.report((take_rows(p, found.rows), found.roots))[0])
     order = np.lexsort((outcomes[of[0]], ~found.followed, found.rows))
     head = {
         model.label: np.array(labels, object)[found.rows],

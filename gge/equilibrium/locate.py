@@ -9,8 +9,14 @@ import numpy as np
 
 from gge.equilibrium.branch import Located, Origin, carefully, most_steps, needs_care, quick_search, walked
 from gge.execution.batching import Batched, among, plan_for
+from gge.execution.rows import any_in_row, count_rows, put_rows, take_rows, where_rows
+from gge.execution.tracing import (
+    unless_traced,
+    without_derivatives,
+    xp,
+)
 from gge.modelling.system import Point, System
-from gge.modelling.table import Anchor, backend, is_traced, put_rows, take_rows, without_derivatives
+from gge.modelling.table import Anchor
 from gge.solver.bounds import largest, project
 from gge.solver.continuation import Course, Path, set_out
 from gge.solver.implicit import contained, implicit
@@ -50,7 +56,8 @@ class Locator:
 
     def ahead(self, count: int, *, moved: bool) -> None:
         """So many rows are to be solved, perhaps `moved` from their calibration. Compile for them meanwhile."""
-        p, u = dict.fromkeys(self.system.parameters, np.zeros(count)), np.zeros((count, self.system.size))
+        p = {name: np.broadcast_to(a, (count, *a.shape)) for name, a in self.system.defaults.items()}
+        u = np.zeros((count, self.system.size))
         if moved:
             self._walk.ahead((set_out(u, xp=np), p, p), 0)
         self._newton.ahead((p, u, np.zeros(count, bool)))
@@ -82,11 +89,12 @@ class Locator:
         With `quick`, a row fails unless its branch, or Newton from the guess, leads straight to an equilibrium.
         """
         p, anchor = without_derivatives((p, anchor))
-        origin = self._origin(anchor, p)
-        if is_traced((p, origin)):
-            return self._traced((p, origin))
+        return self._in_passes(p, self._origin(anchor, p), quick)
+
+    @unless_traced(lambda self, p, origin, quick: self._traced((p, origin)))
+    def _in_passes(self, p: Point, origin: Origin, quick: bool) -> Located:
         p, origin = jax.tree.map(np.array, (p, origin))
-        moved = np.any([origin.p[name] != p[name] for name in p if name not in self.system.idle] or False, axis=0)
+        moved = any_in_row((origin.p[name] != p[name]) & (name not in self.system.idle) for name in p)
         u, count = origin.u.copy(), len(origin.u)
         skip, jumped, steps = np.zeros(count, bool), np.zeros(count, bool), np.zeros(count, np.int32)
         if len(rows := np.flatnonzero(moved & origin.calibrated)):
@@ -112,15 +120,13 @@ class Locator:
 
     def _origin(self, anchor: Anchor | None, p: Point) -> Origin:
         """The anchor as far as it fits this model, which may differ from the calibrated one in options."""
-        known, xp = anchor or Anchor({}, {}), backend((anchor, p))
-        count = len(next(iter(p.values())))
+        known, count = anchor or Anchor({}, {}), count_rows(p)
         start: Point = {name: known.parameters.get(name, p[name]) for name in p}
-        calibrated = ~xp.isnan(sum(start.values())) & (anchor is not None)
+        calibrated = ~any_in_row(map(xp.isnan, start.values())) & (anchor is not None)
         shapes = {name: (count, *shape) for name, shape in self.system.shapes.items()}
         fits = all(name in known.unknowns and known.unknowns[name].shape == shape for name, shape in shapes.items())
         u = self.system.pack_rows(known.unknowns) if fits else np.full((count, self.system.size), np.nan)
-        start = {name: xp.where(calibrated, start[name], p[name]) for name in p}
-        return Origin(start, xp.where(calibrated[:, None], u, np.nan), calibrated)
+        return Origin(where_rows(calibrated, start, p), where_rows(calibrated, u, np.nan), calibrated)
 
 
 locator_of = functools.lru_cache(maxsize=256)(Locator)

@@ -3,13 +3,20 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from gge.errors import Failure, InputError, listing
+from gge.execution.tracing import (
+    if_known,
+    nothing,
+)
 from gge.modelling.model import Model
-from gge.modelling.schema import broken_parameter_rules
-from gge.modelling.table import Table, is_traced, without_derivatives
+from gge.modelling.schema import (
+    about_elements,
+    broken_parameter_rules,
+)
+from gge.modelling.system import system_of
+from gge.modelling.table import Table
 from gge.solver.status import Status
 
 
@@ -24,18 +31,19 @@ def about_rows(labels: Sequence[str], notes: Mapping[str, Any]) -> list[str]:
     return [f"{rows_named(labels, where)}: {text.removesuffix('.')}." for text, where in notes.items() if np.any(where)]
 
 
+@if_known(lambda *_: [])
 def about_failures(labels: Sequence[str], status: Any) -> list[str]:
     codes = [Status(code) for code in np.unique(status) if code != Status.CONVERGED]
     notes = {f"{code}. {code.message}": np.asarray(status) == code for code in codes}
     return [Failure(line) for line in about_rows(labels, notes)]
 
 
+@if_known(nothing)
 def refuse_invalid(model: Model, params: Table, required: Iterable[str] = ()) -> None:
     """Raise if a parameter breaks its range or a requirement, or if a `required` one is NaN."""
-    p = without_derivatives({name: params.columns[name] for name in model.parameters})
-    if is_traced(p):
-        return
-    p = jax.tree.map(np.asarray, p)
-    missing = {f"{name} must be a number": np.isnan(p[name]) for name in required}
+    names, columns = system_of(model).parameter_names, params.columns
+    p, missing = {name: np.asarray(columns[name]) for name in names.stored}, {}
+    for key in sorted(names.keys_of(required)):
+        missing |= about_elements(names.stored[key], np.isnan(p[key]), "must be a number")
     if faults := about_rows(params.labels, missing | broken_parameter_rules(model, p)):
         raise InputError("\n".join(faults))

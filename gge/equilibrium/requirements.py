@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from gge.modelling.model import Named
 from gge.modelling.system import Point, System
+from gge.modelling.values import Named
 from gge.solver.bounds import project
 from gge.solver.control import once
 from gge.solver.scaling import irregular
@@ -31,9 +31,10 @@ def parameters_valid(system: System, p: Point) -> jax.Array:
 
 def nudged(system: System, u: jax.Array, p: Point, number: Any, length: Any) -> tuple[jax.Array, Point]:
     """Every unknown and parameter moved by about `length` of its size, in one of many irregular directions."""
-    moves = length * irregular(system.size + len(p), number)
+    moves = length * irregular(system.size + sum(map(jnp.size, p.values())), number)
     moved = project(u + system.space.size(u) * moves[: system.size], system.bounds)
-    return moved, {name: value * (1 + moves[system.size + i]) for i, (name, value) in enumerate(p.items())}
+    by_parameter = system.parameter_names.restricted(p).unflattened(moves[system.size :])
+    return moved, {name: value * (1 + by_parameter[name]) for name, value in p.items()}
 
 
 def with_spread(
@@ -73,7 +74,7 @@ def _negligible(gaps: Named, spread: Named, measured: Any = False) -> dict[str, 
 
 def identities_hold(system: System, u: jax.Array, p: Point, asked: Any = True) -> dict[str, jax.Array]:
     """An identity holds if moving the unknowns and parameters by 1e-7 of their size would account for its gap."""
-    if not system.identities.shapes:
+    if not system.identities.names:
         return {}
 
     def enough(gaps: Named, spread: Named) -> jax.Array:

@@ -2,9 +2,9 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,13 +14,26 @@ from gge.equilibrium.locate import locator_of
 from gge.equilibrium.messages import about_failures, about_rows
 from gge.equilibrium.requirements import identities_hold
 from gge.equilibrium.uniqueness import not_unique
-from gge.errors import InputError, listing, require_known, warn
+from gge.errors import InputError, listing, warn
 from gge.execution.batching import Batched
-from gge.modelling.display import ShownAsFrame
-from gge.modelling.model import Model, Named, calibrate_alike
-from gge.modelling.schema import broken_parameter_rules
+from gge.execution.rows import any_in_row, where_rows
+from gge.execution.tracing import (
+    Array,
+    as_jax,
+    if_known,
+    without_derivatives,
+    xp,
+)
+from gge.modelling.catalog import with_elements
+from gge.modelling.display import ShownAsFrame, frame_of
+from gge.modelling.model import Model, calibrate_alike
+from gge.modelling.schema import (
+    about_elements,
+    broken_parameter_rules,
+)
 from gge.modelling.system import Point, System, system_of
-from gge.modelling.table import Anchor, Array, Params, as_jax, backend, is_traced, take_rows, without_derivatives
+from gge.modelling.table import Anchor, Params, anchored_at
+from gge.modelling.values import Named
 from gge.solver.precision import require_float64
 from gge.solver.status import Status, status_names
 
@@ -30,55 +43,63 @@ JUMPED = (
 )
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, repr=False)
 class Equilibrium(ShownAsFrame):
     """One equilibrium a row. Where a row has not `converged`, its numbers and their derivatives are NaN."""
 
-    outcomes: dict[str, Array]
+    #: By name, with the rows on the first axis. An element of an array can be looked up too.
+    outcomes: dict[str, jax.Array]
     unknowns: dict[str, Array]
-    status: Array  # codes of gge.Status
+    #: Codes of `gge.Status`.
+    status: Array
+    #: Jacobians evaluated.
     steps: Array
+    #: The largest violation of a condition, in its own units.
     residual_norm: Array
     params: Params
-    model: Model = field(metadata={"static": True})
+    model: Model = eqx.field(static=True)
     #: The equilibrium that was followed from the calibrated one ended on the way, and this is another.
     jumped: Array = False
-    _singular: Array = False
+    #: Internal: the root is not locally unique.
+    singular: Array = False
 
     @property
     def converged(self) -> Array:
+        """Whether each row has an equilibrium."""
         return self.status == Status.CONVERGED
-
-    @property
-    def _results(self) -> dict[str, Array]:
-        """The outcomes, and what can be named like one."""
-        return {"jumped": np.where(self.converged, self.jumped, np.nan)} | self.outcomes
 
     def matrix(self, names: Sequence[str]) -> np.ndarray:
         """These outcomes as an array of rows by names."""
-        results = self._results
+        results, names = results_of(self), system_of(self.model).result_names.expanded(names, "outcome")
         return np.array([np.asarray(results[name]) for name in names]).reshape(len(names), len(self.status)).T
 
     def to_frame(self, of: str | Sequence[str] | None = None) -> pd.DataFrame:
         """The outcomes `of`, by default all; `jumped` can be named too."""
         system = system_of(self.model)
-        names = [of] if isinstance(of, str) else of or system.outcome_names
-        require_known(names, system.result_names, "outcome")
-        results = {name: np.asarray(self.outcomes.get(name, self.jumped)) for name in names}
-        return pd.DataFrame({self.model.label: self.params.labels, "status": status_names(self.status)} | results)
+        names = system.result_names.expanded(
+            [of] if isinstance(of, str) else of or system.outcome_names.stored, "outcome"
+        )
+        results = {"jumped": np.asarray(self.jumped)} | system.outcome_names.by_element(self.outcomes)
+        head = {self.model.label: self.params.labels, "status": status_names(self.status)}
+        return frame_of(head, {name: results[name] for name in names})
 
     def _heading(self) -> str:
         return f"Equilibrium of {self.model!r}: {np.sum(self.converged):,} of {len(self.status):,} converged"
 
 
+def results_of(equilibrium: Equilibrium) -> dict[str, Array]:
+    """The outcomes by element, and what can be named like one."""
+    outcomes = system_of(equilibrium.model).outcome_names.by_element(equilibrium.outcomes)
+    return {"jumped": np.where(equilibrium.converged, equilibrium.jumped, np.nan)} | outcomes
+
+
 def point_of(system: System, params: Params) -> Point:
-    if missing := [name for name in system.parameters if name not in params]:
+    columns = params.columns
+    if missing := [name for name in system.parameters if name not in columns]:
         raise InputError(
             f"The parameters lack {listing(missing)}, which {system.model!r} needs. "
             f"Calibrate with the options that you solve with."
         )
-    return {name: params.columns[name] for name in system.parameters}
+    return {name: columns[name] for name in system.parameters}
 
 
 def solve(model: Model, params: Params) -> Equilibrium:
@@ -100,41 +121,38 @@ def solve_quietly(model: Model, params: Params, *, quick: bool = False) -> tuple
     locator, p = locator_of(system), point_of(system, params)
     found, jumped = locator.locate(p, params.anchor, quick=quick)
     outcomes, unknowns, cautions = locator.report((p, found))
-    if not is_traced(found):
-        cautions |= {JUMPED: jumped} | not_unique(system, found, without_derivatives(p))
+    cautions |= {JUMPED: jumped} | not_unique(system, found, p)
     status = found.status
     if params.anchor is not None:  # NaN since calibration, as opposed to NaN put in by the user
-        before = without_derivatives(list(params.anchor.parameters.values()))
-        xp = backend((before, status))
-        lost = xp.any(xp.isnan(xp.asarray(before)), axis=0) & (status == Status.INVALID_PARAMETERS)
-        status = xp.where(lost, Status.NOT_CALIBRATED, status)
-    outcomes = {name: as_jax(outcomes[name]) for name in system.outcome_names}
+        lost = any_in_row(map(xp.isnan, without_derivatives(params.anchor.parameters).values()))
+        status = xp.where(lost & (status == Status.INVALID_PARAMETERS), Status.NOT_CALIBRATED, status)
+    outcomes = with_elements(
+        {name: as_jax(outcomes[name]) for name in system.outcome_names.stored}, system.outcome_names
+    )
+    unknowns = with_elements(unknowns, system.unknown_names)
     singular = (status == Status.CONVERGED) & (found.sign == 0)
     return Equilibrium(outcomes, unknowns, status, found.steps, found.norm, params, model, jumped, singular), cautions
 
 
 def anchored(equilibrium: Equilibrium) -> Params:
     """The equilibrium's parameters, remembering it as the place to set out from."""
-    params = equilibrium.params.replace()
-    params.anchor = without_derivatives(Anchor(dict(params.columns), equilibrium.unknowns))
-    return params
+    return anchored_at(equilibrium.params, Anchor(equilibrium.params.columns, dict(equilibrium.unknowns)))
 
 
+@if_known(lambda *_: [])
 def describe(equilibrium: Equilibrium, cautions: Named) -> list[str]:
     """What a user should be told about these results. Under jit and vmap nothing can be."""
-    equilibrium, cautions = without_derivatives((equilibrium, cautions))
-    if is_traced((equilibrium, cautions)):
-        return []
     system, params = system_of(equilibrium.model), equilibrium.params
     status, p = np.asarray(equilibrium.status), jax.tree.map(np.asarray, point_of(system, params))
-    notes = dict(cautions) | idle_changes(system, params)
-    for name, values in equilibrium.outcomes.items():
-        notes[f"{name} is not defined at this equilibrium"] = (status == 0) & ~np.isfinite(values)
+    notes = dict(sorted(cautions.items())) | idle_changes(system, params)
+    for name, values in sorted(equilibrium.outcomes.items()):
+        undefined = where_rows(status == 0, ~np.isfinite(values), 0.0)
+        notes |= about_elements(system.outcome_names.stored[name], undefined, "is not defined at this equilibrium")
     if np.any(status == Status.INVALID_PARAMETERS):
         notes |= broken_parameter_rules(system.model, p)
     refused = np.flatnonzero(np.isin(status, (Status.INADMISSIBLE, Status.IDENTITY_FAILED)))
     if len(refused):
-        for text, where in _broken_solution_rules(system, take_rows(params, refused)).items():
+        for text, where in _broken_solution_rules(system, params.take(refused)).items():
             notes[text] = np.isin(np.arange(len(status)), refused[where])
     return about_failures(params.labels, status) + about_rows(params.labels, notes)
 
@@ -143,10 +161,10 @@ def idle_changes(system: System, params: Params) -> dict[str, Any]:
     """A counterfactual that moves a parameter which the options ignore would silently show no effect."""
     before = params.anchor.parameters if params.anchor else {}
     return {
-        f"{name} was changed, but has no effect in {system.model!r}": ~np.isclose(
-            params.columns[name], before[name], rtol=1e-12, atol=0, equal_nan=True
+        f"{name} was changed, but has no effect in {system.model!r}": any_in_row(
+            [~np.isclose(column, before[name], rtol=1e-12, atol=0, equal_nan=True)]
         )
-        for name in params
+        for name, column in params.columns.items()
         if name in before and (name not in system.parameters or name in system.idle)
     }
 

@@ -1,49 +1,61 @@
 """Transition paths: one date's equilibrium after another, each inheriting the states that the last hands on."""
 
 import functools
-from dataclasses import dataclass, field
-from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from gge.analysis.economies import Economies
 from gge.equilibrium.messages import about_failures, refuse_invalid
 from gge.equilibrium.solve import Equilibrium, point_of, solve, solve_quietly
-from gge.errors import InputError, require_known, warn
+from gge.errors import InputError, warn
 from gge.execution.batching import Batched
 from gge.execution.cost import Cost
-from gge.modelling.display import ShownAsFrame
-from gge.modelling.model import Model, Named, related
-from gge.modelling.system import Point, System, as_floats, p_values, system_of, x_values
-from gge.modelling.table import Array, Params, backend, is_traced
+from gge.execution.tracing import (
+    Array,
+    collect,
+    xp,
+)
+from gge.modelling.display import ShownAsFrame, frame_of
+from gge.modelling.inspection import declaration
+from gge.modelling.model import Model
+from gge.modelling.options import related
+from gge.modelling.sets import unwrapped
+from gge.modelling.system import Point, System, as_floats, system_of
+from gge.modelling.table import Params
+from gge.modelling.values import Named
 from gge.solver.implicit import contained
 from gge.solver.status import Status, status_names
 
 MOST_PERIODS = 10_000
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, repr=False)
 class Transition(ShownAsFrame):
-    """Outcomes as [economy, date]. From a date that fails onwards they are NaN, with that date's status."""
+    """Outcomes as [economy, date], and then an array's own axes.
+
+    From a date that fails onwards they are NaN, with that date's status.
+    """
 
     outcomes: dict[str, Array]
     status: Array
-    labels: tuple[str, ...] = field(metadata={"static": True})
-    period: Model = field(metadata={"static": True})
+    labels: tuple[str, ...] = eqx.field(static=True)
+    period: Model = eqx.field(static=True)
 
     @property
     def converged(self) -> Array:
+        """Whether each economy has an equilibrium at each date."""
         return self.status == Status.CONVERGED
 
     def to_frame(self) -> pd.DataFrame:
+        """A row for each economy and date."""
         dates = self.status.shape[1]
         head = {self.period.label: np.repeat(self.labels, dates), "date": np.tile(range(dates), len(self.labels))}
-        outcomes = {name: np.ravel(self.outcomes[name]) for name in system_of(self.period).outcome_names}
-        return pd.DataFrame(head | {"status": status_names(self.status).ravel()} | outcomes)
+        outcomes = system_of(self.period).outcome_names.by_element(self.outcomes)
+        return frame_of(
+            head | {"status": status_names(self.status).ravel()}, {k: a.ravel() for k, a in outcomes.items()}
+        )
 
     def _shown(self) -> pd.DataFrame:
         return self.to_frame()
@@ -52,44 +64,39 @@ class Transition(ShownAsFrame):
 @functools.lru_cache(maxsize=64)
 def _handing_on(system: System) -> Batched:
     def states(args: tuple[Point, Point]) -> Point:
-        return as_floats(system.model.next_states(x_values(args[0]), p_values(args[1])))
+        return as_floats(unwrapped(system.model.next_states(system.x_values(args[0]), system.p_values(args[1]))))
 
     return Batched(lambda row, _: contained(row[0], states, row[1:]), Cost(), "Solving")
 
 
 def _next_states(equilibrium: Equilibrium) -> Point:
     p = point_of(system_of(equilibrium.model), equilibrium.params)
-    return _handing_on(system_of(equilibrium.model))((equilibrium.converged, equilibrium.unknowns, p))
+    return _handing_on(system_of(equilibrium.model))((equilibrium.converged, dict(equilibrium.unknowns), p))
 
 
-def transition(economies: Economies, initial: Named, periods: int) -> Transition:
-    model, period, labels = economies.model, economies.model.period, economies.labels
+def transition(model: Model, baseline: Params, params: Params, initial: Named, periods: int) -> Transition:
+    """From the steady state of `baseline`, after a surprise move to `params`."""
+    period, labels = declaration(model, "period"), baseline.labels
     if period is None:
         raise InputError(f"{model.name} is static, so it has no transition. Use solve.")
     period = related(model, period)
     if not 1 <= periods <= MOST_PERIODS:
         raise InputError(f"The number of periods is {periods}. It must be in [1, {MOST_PERIODS:,}].")
-    before = solve(model, economies.baseline)
+    before = solve(model, baseline)
     states = _next_states(before)
-    require_known(initial, states, "state")
-    after = point_of(system_of(model), economies.params)
-    inherited = Params(after | states, labels, model.label).replace(**initial)
+    names = system_of(period).parameter_names
+    names.restricted(key for key in states if key in names.stored).expanded(initial, "state")
+    after = point_of(system_of(model), params)
+    inherited = Params(after | states, labels, model.label, catalog=names).replace(**initial)
     refuse_invalid(period, inherited)
-    first = inherited.columns
 
-    def one_date(carried: tuple[Point, Array], _: Any) -> tuple[tuple[Point, Array], Any]:
-        now = solve_quietly(period, Params(after | carried[0], labels, model.label))[0]
-        status = backend((carried, now.status)).where(carried[1] == 0, now.status, carried[1]).astype(np.int32)
-        return (_next_states(now), status), (now.outcomes, status)
+    def one_date(carried: tuple[Point, Array]) -> tuple[tuple[Point, Array], tuple[Point, Array]]:
+        p, failure = carried
+        now = solve_quietly(period, Params(p, labels, model.label, catalog=names))[0]
+        status = xp.where(failure == 0, now.status, failure).astype(np.int32)
+        return (p | _next_states(now), status), (now.outcomes, status)
 
-    carried = ({name: first[name] for name in states}, before.status.astype(np.int32))
-    if is_traced(first):
-        outcomes, status = jax.tree.map(jnp.transpose, jax.lax.scan(one_date, carried, None, periods)[1])
-    else:
-        dates = []
-        for _ in range(periods):
-            carried, results = one_date(carried, None)
-            dates.append(results)
-        outcomes, status = jax.tree.map(lambda *by_date: np.stack(by_date, axis=1), *dates)
-        warn(*about_failures(labels, np.where(before.converged, status[:, -1], 0)))
+    by_date = collect(one_date, (inherited.columns, before.status.astype(np.int32)), periods)
+    outcomes, status = jax.tree.map(lambda a: xp.swapaxes(a, 0, 1), by_date)
+    warn(*about_failures(labels, xp.where(before.converged, status[:, -1], 0)))
     return Transition(jax.tree.map(jnp.asarray, outcomes), status, labels, period)

@@ -8,8 +8,11 @@ import numpy as np
 
 from gge.errors import listing
 from gge.execution.batching import Batched
+from gge.execution.rows import take_rows
+from gge.execution.tracing import (
+    if_known,
+)
 from gge.modelling.system import Point, System
-from gge.modelling.table import take_rows
 from gge.solver.implicit import linearise
 from gge.solver.scaling import units_of
 from gge.solver.search import Search
@@ -37,12 +40,13 @@ def weakest(jacobian: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
     return singular[-1], conditions > _PART_IN_DIRECTION, unknowns > _PART_IN_DIRECTION
 
 
+@if_known(lambda *_: {})
 def not_unique(system: System, found: Search, p: Point) -> dict[str, np.ndarray]:
     """{warning: the rows that it applies to}."""
     notes: dict[str, np.ndarray] = {}
     if len(rows := np.flatnonzero((found.status == Status.CONVERGED) & (found.sign == 0))):
         for row, jacobian in zip(rows, scaled_jacobians(system)(take_rows((found.x, p), rows)), strict=True):
-            names = np.array(system.names)[weakest(jacobian)[2]]
+            names = np.array(list(system.unknown_names))[weakest(jacobian)[2]]
             text = (
                 f"the equilibrium is not locally unique: {listing(names)} {'is' if len(names) == 1 else 'are'} not "
                 f"determined, to first order at least, so there are no derivatives. Fix a numeraire, or look "

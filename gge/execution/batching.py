@@ -8,15 +8,18 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from gge import progress
 from gge.execution import devices as placing
 from gge.execution.compiling import compiled, placed, wholly_on
 from gge.execution.cost import Cost
+from gge.execution.rows import count_rows, pad_rows
 from gge.execution.threads import in_background, in_threads
-from gge.modelling.table import is_traced
+from gge.execution.tracing import (
+    nothing,
+    unless_traced,
+)
 
 #: On the CPU, up to so many rows are run one by one: that program compiles in half the time of a vmapped one.
 _FEW_ROWS = 128
@@ -34,18 +37,6 @@ def among(rows: int) -> Iterator[None]:
         _among_many.reset(token)
 
 
-def count_rows(rows: Any) -> int:
-    return len(jax.tree.leaves(rows)[0])
-
-
-def pad_rows(rows: Any, size: int, xp: Any = np) -> Any:
-    """Lengthen with copies of the last row, which converge with it and so cost no extra steps."""
-    extra = size - count_rows(rows)
-    if extra == 0:
-        return rows
-    return jax.tree.map(lambda a: xp.concatenate([a, xp.repeat(a[-1:], extra, axis=0)]), rows)
-
-
 def blockwise(one: Callable[[Any], Any], rows: Any, block: int) -> Any:
     """vmap(one)(rows), a block at a time. A slow lane then holds up its own block only."""
     count = count_rows(rows)
@@ -53,7 +44,7 @@ def blockwise(one: Callable[[Any], Any], rows: Any, block: int) -> Any:
         return jax.lax.map(one, rows)
     if count <= block:
         return jax.vmap(one)(rows)
-    padded = pad_rows(rows, -(-count // block) * block, jnp)
+    padded = pad_rows(rows, -(-count // block) * block)
     results = jax.lax.map(jax.vmap(one), jax.tree.map(lambda a: a.reshape(-1, block, *a.shape[1:]), padded))
     return jax.tree.map(lambda a: a.reshape(len(a) * block, *a.shape[2:])[:count], results)
 
@@ -97,9 +88,8 @@ class Batched:
     def _many(self, rows: Any, shared: Any) -> Any:
         return blockwise(lambda row: self.one(row, shared), rows, traced_lanes(self.cost))
 
+    @unless_traced(lambda self, rows, shared=None: self._traceable(rows, shared))
     def __call__(self, rows: Any, shared: Any = None) -> Any:
-        if is_traced((rows, shared)):
-            return self._traceable(rows, shared)
         rows, shared = jax.tree.map(np.asarray, (rows, shared))
         count, (leaves, structure) = count_rows(rows), jax.tree.flatten(rows)
         plan = plan_for(self.cost, count, self.most_lanes)
@@ -122,13 +112,13 @@ class Batched:
         join = np.array if lanes == 1 else np.concatenate
         return done[0][1].unflatten([join(parts)[:count] for parts in zip(*(d[0] for d in done), strict=True)])
 
+    @unless_traced(nothing)
     def ahead(self, rows: Any, shared: Any = None) -> None:
         """A call with arrays of these shapes is to come, so compile for it meanwhile."""
-        if not is_traced((rows, shared)):
-            rows, shared = jax.tree.map(np.asarray, (rows, shared))
-            plan = plan_for(self.cost, count_rows(rows), self.most_lanes)
-            if self._key(plan, plan.devices[0], rows, shared) not in self._locks:
-                in_background(lambda: self._program(plan, plan.devices[0], rows, shared))
+        rows, shared = jax.tree.map(np.asarray, (rows, shared))
+        plan = plan_for(self.cost, count_rows(rows), self.most_lanes)
+        if self._key(plan, plan.devices[0], rows, shared) not in self._locks:
+            in_background(lambda: self._program(plan, plan.devices[0], rows, shared))
 
     def _key(self, plan: Plan, device: Any, rows: Any, shared: Any) -> tuple[Any, ...]:
         shapes = [(a.shape[1:], a.dtype) for a in jax.tree.leaves(rows)]

@@ -4,14 +4,20 @@ It is a count and not a timing, so that the same call gives the same digits ever
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax.extend.core import jaxprs_in_params
 
 #: A loop of unknown length is taken to run this often.
 _PASSES = 30
 #: From so many operations for a Jacobian, optimised machine code repays its compilation on a single row.
 _COSTLY = 50_000
+#: Up to so many inputs a whole Jacobian is taken forwards, by one program that then answers every question.
+FEW_INPUTS = 128
+#: Of the arrays in a block of derivatives, in numbers.
+_LARGEST_ARRAY = 2**22
 
 
 class Cost(NamedTuple):
@@ -46,3 +52,11 @@ def _counted(body: Any) -> tuple[float, int]:
 def cost_of(program: Any, unknowns: int) -> Cost:
     operations, widest = _counted(program.jaxpr)
     return Cost(operations, unknowns, widest)
+
+
+def in_blocks(passes: Callable[[np.ndarray], np.ndarray], asked: np.ndarray, width: int, axis: int) -> np.ndarray:
+    """`passes(asked)`, each entry of which takes arrays of this `width`, in blocks of one size that fit in memory."""
+    count = len(asked)
+    size = min(1 << (count - 1).bit_length(), max(_LARGEST_ARRAY // width, 1))
+    blocks = (asked[np.minimum(np.arange(start, start + size), count - 1)] for start in range(0, count, size))
+    return np.concatenate(list(map(passes, blocks)), axis).take(np.arange(count), axis)

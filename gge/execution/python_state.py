@@ -21,8 +21,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from gge.modelling.declarations import Column, Parameter
-
 
 def _library_folders() -> list[str]:
     """Where packages are installed, with `pip install --user` too. With --target, the packages that gge meets."""
@@ -31,7 +29,9 @@ def _library_folders() -> list[str]:
         site.getusersitepackages(),
         *(p for p in sys.path if Path(p).name in ("site-packages", "dist-packages")),
     ]
-    packages = map(importlib.util.find_spec, ("click", "jax", "jaxlib", "numpy", "optax", "pandas", "scipy", "typer"))
+    packages = map(
+        importlib.util.find_spec, ("click", "equinox", "jax", "jaxlib", "numpy", "optax", "pandas", "scipy", "typer")
+    )
     folders += [str(Path(package.origin).parent) for package in packages if package and package.origin]
     return [f"{folder}{os.sep}" for folder in folders]
 
@@ -78,13 +78,17 @@ def _public(namespace: Mapping[str, Any]) -> list[Any]:
     return [item for item in namespace.items() if not item[0].startswith(hidden) or item[0] == "__call__"]
 
 
+def _is_flat(values: Iterable[object]) -> bool:
+    return all(isinstance(v, (str, *_PLAIN)) or (isinstance(v, tuple) and _is_flat(v)) for v in values)
+
+
 def _parts(value: Any) -> tuple[Any, Iterable[Any]]:
     """What stands for a value itself, and the values that it refers to."""
     if isinstance(value, os.PathLike) or isinstance(value, str) and "." in value[-9:-1] and "\n" not in value:
         return (str(value), _file_stamp(value)), ()
     if isinstance(value, (str, *_PLAIN)):
         return value, ()
-    if isinstance(value, Column) or isinstance(value, Parameter) and isinstance(value.value, float):  # there are dozens
+    if type(value).__module__ == "gge.modelling.declarations" and _is_flat(vars(value).values()):  # there are dozens
         return [*vars(value).values()], ()
     if isinstance(value, Mapping):
         return len(value), (part for item in value.items() for part in item)

@@ -17,6 +17,7 @@ _LABEL_HEADINGS = ("country", "group", "year", "economy", "label", "name", "regi
 BOOKKEEPING = ("status", "model", "formatversion", "savedequilibrium")
 _SEARCH_DEPTH = 100
 _NOTE = re.compile(r"(?i)(notes?|sources?)\b|[#*`]")
+_ERROR_OF_ELEMENT = re.compile(r"(_se)(\[.*\])$")  # flow_se[US,UK] is flow[US,UK]_se
 _PERCENT = re.compile(r"\s*[(\[]?\s*(in\s+)?%\s*[)\]]?$")
 
 
@@ -43,6 +44,7 @@ class Names:
     def match(self, heading: Any) -> str | None:
         if not isinstance(heading, str):
             return None
+        heading = _ERROR_OF_ELEMENT.sub(r"\2\1", heading)
         candidates = self._loose.get(key_of(heading), set())
         return self._exact.get(tidy(heading)) or (next(iter(candidates)) if len(candidates) == 1 else None)
 
@@ -128,6 +130,11 @@ def _is_blank_or_note(line: list[Any], file: str) -> bool:
     if is_prose := len(cells) == 1 and len(cells[0].split()) > 3:
         warn(f"{file}: {cells[0][:60]!r} has no numbers, and is passed over as a note.")
     return is_prose
+
+
+def is_note(line: list[Any]) -> bool:
+    first = next(filter(None, map(tidy, line)), "")
+    return bool(_NOTE.match(first)) or len(first.split()) > 3
 
 
 def _is_numeric(cell: Any) -> bool:

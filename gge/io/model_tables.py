@@ -1,64 +1,149 @@
 """A model's tables: its data, and its saved parameters."""
 
-from collections.abc import Iterable
+import dataclasses
+import shlex
+from collections.abc import Iterable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from gge.errors import InputError, listing, warn
+from gge.equilibrium.messages import about_rows
+from gge.errors import InputError, listing, require_known, warn
+from gge.execution.rows import where_rows
+from gge.execution.tracing import (
+    nothing,
+    unless_traced,
+)
 from gge.io.layout import key_of
+from gge.io.matrices import read_array
 from gge.io.reader import Reading, read_table
 from gge.io.saved_equilibria import EQUILIBRIUM, VERSION, anchor_of, require_readable
 from gge.io.sources import Source
-from gge.modelling.model import Model, calibrate_alike, option_choices, option_types
+from gge.modelling.catalog import Arrays, Catalog
+from gge.modelling.changes import RowIndex, index_of
+from gge.modelling.inspection import declaration
+from gge.modelling.model import Model, calibrate_alike
+from gge.modelling.options import option_choices, option_types, options_as_typed
 from gge.modelling.schema import (
     SE_SUFFIX,
-    Field,
     broken_data_rules,
     broken_parameter_rules,
     data_fields,
+    filled,
     needed_parameters,
+    normally_free,
+    parameter_fields,
     recorded_names,
+    table_names,
 )
 from gge.modelling.system import system_of
-from gge.modelling.table import Params, Table, index_of
+from gge.modelling.table import Params, Table, anchored_at, conformed, nested
 from gge.solver.status import STATUS_NAMES
+
+#: For each array a file, a DataFrame or a Series with its labels; or its elements in order.
+Tables: TypeAlias = Mapping[str, Source | pd.Series | np.ndarray]
+
+
+def read_arrays(model: Model, tables: Tables | None, encoding: str | None = None) -> dict[str, np.ndarray]:
+    """Each array that has a table of its own."""
+    system, found = system_of(model), {}
+    names, ranges = table_names(system), data_fields(model) if tables else {}
+    for name, source in (tables or {}).items():
+        if (symbol := names.whole(name)) is None or not symbol.labels:
+            arrays = [s.name for s in (*names.arrays, *names.patterned) if s.name in names]
+            require_known([name], [k for k in arrays if not k.endswith(SE_SUFFIX)], "array to give a table for")
+        assert symbol is not None
+        found[name] = read_array(symbol, ranges[symbol.elements[0]].allowed, source, encoding)
+    return found
 
 
 def read_data(
-    model: Model, source: Source | None = None, *, targets: Iterable[str] | None = None, encoding: str | None = None
+    model: Model,
+    source: Source | None = None,
+    *,
+    targets: Iterable[str] | None = None,
+    encoding: str | None = None,
+    tables: Tables | None = None,
 ) -> Table:
-    """The data in a CSV, TSV, xlsx, Stata, Parquet or JSON file or a DataFrame; by default the bundled table."""
-    fields = data_fields(model, targets)
-    chosen = model.data if source is None else source
-    if chosen is None:
-        if any(spec.required for spec in fields.values()):
-            raise InputError(f"{model.name} has no bundled data. Give a table; `gge models` lists its columns.")
-        return Table({}, ["default"], model.label)
+    """The data in a CSV, TSV, xlsx, Stata, Parquet or JSON file or a DataFrame; by default the bundled table.
+
+    `tables` are {array: a file or DataFrame of its own}, with the first set down and the second across. Each serves
+    every economy, and with them a model may need no other data.
+    """
+    names, arrays = table_names(system_of(model)), read_arrays(model, tables, encoding)
+    fields, in_tables = data_fields(model, targets), names.expanded(arrays)
+    if (chosen := declaration(model, "data") if source is None else source) is None:
+        if lacking := names.abridged({k: None for k, spec in fields.items() if spec.required}.keys() - set(in_tables)):
+            hints = [
+                f"--table {name}=FILE" for name in sorted(lacking) if name in names.stored and names.stored[name].labels
+            ]
+            remedy = " ".join(hints) if len(hints) == len(lacking) else "a table"
+            raise InputError(f"{model.name} has no bundled data. Give {remedy}; `gge models` lists its columns.")
+        return with_arrays(model, Table({}, ["default"], model.label), arrays)
+    fields |= {name: dataclasses.replace(fields[name], required=False) for name in in_tables if fields[name].required}
     reading = read_table(chosen, fields, model.label, encoding=encoding)
-    reading.finish(lambda columns: broken_data_rules(model, columns))
-    table = Table(reading.columns, reading.labels, model.label)
-    table.source_index = index_of(chosen, len(table))
-    if source is None and model.data_note:
-        table.note = model.data_note
-        warn(table.note)
+    rows = RowIndex(tuple(reading.labels), model.label, index_of(chosen, len(reading.labels)))
+    own = _whole(names, reading.columns)
+    if source is None:  # the user's tables come before the bundled numbers, and the user's data before both
+        own = {name: column for name, column in own.items() if not set(names.expanded([name])) <= set(in_tables)}
+    columns = _beneath(names, own, arrays, rows)
+    reading.finish(lambda _: broken_data_rules(model, columns, rows))
+    table = Table(columns, rows, catalog=names, note=model.data_note if source is None else "")
+    warn(*filter(None, [table.note]))
     return table
+
+
+def _whole(names: Catalog, columns: Arrays) -> Arrays:
+    """With arrays in place of their elements. A column under an array's own name is for all of them."""
+    shapes = {name: names.stored[name].shape for name in columns if name in names.stored}
+    spread = {name: np.multiply.outer(columns[name], np.ones(shape)) for name, shape in shapes.items() if shape}
+    return nested(names, columns | spread)
+
+
+def _beneath(names: Catalog, columns: Arrays, arrays: Arrays, rows: RowIndex) -> Arrays:
+    """The `columns`, and the `arrays` wherever those give nothing."""
+    if not arrays:
+        return columns
+    if both := set(names.expanded(columns)) & set(names.expanded(arrays)):
+        warn(f"{listing(names.abridged(sorted(both)))}: given by the data and by a table. The data's columns are used.")
+    table = filled(names, {}, arrays, rows)
+    shared = {name: column for name, column in columns.items() if name in table}
+    return {name: column for name, column in columns.items() if name not in shared} | table.replace(**shared).columns
+
+
+def with_arrays(model: Model, table: Table, arrays: Arrays) -> Table:
+    """A table that has been read, with arrays that serve all its rows."""
+    if not arrays:
+        return table
+    names, rows = table_names(system_of(model)), table.row_index
+    columns = _beneath(names, conformed(table, names).columns, arrays, rows)
+    _refuse_broken_rules(model, columns, rows)
+    return table.rebuilt(columns, catalog=names)
+
+
+@unless_traced(nothing)
+def _refuse_broken_rules(model: Model, columns: Arrays, rows: RowIndex) -> None:
+    if faults := about_rows(rows.labels, broken_data_rules(model, columns, rows)):
+        raise InputError("\n".join(faults))
 
 
 def bundled_template(model: Model) -> Table:
     """The bundled table with the columns that any option reads, so that an edited copy serves them all."""
     table = read_data(model)
+    columns = table.catalog.by_element(table.columns)
     for name, hint in option_types(type(model)).items():
         for value in option_choices(hint).values():
             if (variant := model.with_options(**{name: value})).parameters.keys() - model.parameters.keys():
-                table.columns |= read_data(variant).columns
-    errors_last = sorted(table.columns, key=lambda name: name.endswith(SE_SUFFIX))
-    return Table({name: table.columns[name] for name in errors_last}, table.labels, table.label)
+                other = read_data(variant)
+                columns |= other.catalog.by_element(other.columns)
+    errors_last = sorted(columns, key=lambda name: name.endswith(SE_SUFFIX))
+    return Table({name: columns[name] for name in errors_last}, table.labels, table.label)
 
 
 def signature(model: Model) -> str:
     """What saved parameters record in their `model` column, such as "schooling closure=authors"."""
-    return " ".join([model.name, *(f"{name}={str(value).lower()}" for name, value in model.options.items())])
+    return " ".join([model.name, *(f"{name}={shlex.quote(text)}" for name, text in options_as_typed(model).items())])
 
 
 def saved_form(model: Model, frame: pd.DataFrame) -> pd.DataFrame:
@@ -68,30 +153,29 @@ def saved_form(model: Model, frame: pd.DataFrame) -> pd.DataFrame:
 def read_params(model: Model, source: Source, *, encoding: str | None = None) -> Params:
     """Parameters as `calibrate` saves them, or a table of one's own with a column for each."""
     system = system_of(model)
-    needed = needed_parameters(model)
-    fields = {
-        name: Field(declared.allowed, declared.doc, name in needed, declared.aliases)
-        for name, declared in system.parameters.items()
-    }
+    names, needed = system.parameter_names, set(needed_parameters(model))
+    fields = parameter_fields(model, lambda name, _: name in needed)
     reading = read_table(source, fields, model.label, encoding=encoding, skip=_failed_rows)
     require_readable(reading.text(key_of(VERSION)), reading.sheet.name)
     for recorded in dict.fromkeys(filter(None, reading.text("model") or ())):
         _refuse_other_model(model, recorded, reading.sheet.name)
-    reading.finish(lambda columns: broken_parameter_rules(model, system.defaults | columns))
+    rows = RowIndex(tuple(reading.labels), model.label, index_of(source, len(reading.labels)))
+    given = _whole(names, reading.columns)
+    columns = filled(names, system.defaults, given, rows).columns
+    reading.finish(lambda _: broken_parameter_rules(model, columns))
 
-    if assumed := [name for name in fields if name not in reading.columns and name not in system.idle]:
-        values = listing((f"{name}={system.defaults[name]:g}" for name in assumed), 30)
+    stated = set(names.expanded([*given, *system.idle]))
+    if assumed := [name for name in names if name not in stated]:
+        pairs = zip(assumed, names.gather(system.defaults, assumed), strict=True)
+        values = listing((f"{name}={value:g}" for name, value in pairs), 30)
         warn(f"{reading.sheet.name} leaves out parameters, which take the model's own values: {values}.")
-    params = Params(system.defaults | reading.columns, reading.labels, model.label)
-    params.source_index = index_of(source, len(params))
-    failed = _failed_rows(reading)
-    if failed.any():  # whatever numbers such a row holds are not results
-        for name in {*model.calibration.free, *recorded_names(model)} or params:
-            params.columns[name][failed] = np.nan
+    # Whatever numbers a failed row holds are not results.
+    calibrated = {*normally_free(model), *recorded_names(model)} or names
+    columns = names.blended(calibrated, where_rows(~_failed_rows(reading), columns, np.nan), columns)
     saved = reading.text(key_of(EQUILIBRIUM))
-    params.anchor = anchor_of(model, params, saved, reading.sheet.name)
-    params.calibrated_for = model if saved else None  # so that saving them again keeps the equilibrium
-    return params
+    # With the model on record, saving them again keeps the equilibrium.
+    params = Params(columns, rows, catalog=names, calibrated_for=model if saved else None)
+    return anchored_at(params, anchor_of(model, params, saved, reading.sheet.name))
 
 
 def _failed_rows(reading: Reading) -> np.ndarray:
@@ -101,7 +185,10 @@ def _failed_rows(reading: Reading) -> np.ndarray:
 
 def _refuse_other_model(model: Model, recorded: str, file: str) -> None:
     """Options that only act on counterfactuals may differ; those that change the calibration may not."""
-    name, *options = recorded.split()
+    try:
+        name, *options = shlex.split(recorded)
+    except ValueError:
+        name, *options = recorded.split()
     if name != model.name:
         raise InputError(f"{file} holds parameters of the model {name}, not {model.name}. Name that model.")
     try:
@@ -109,6 +196,6 @@ def _refuse_other_model(model: Model, recorded: str, file: str) -> None:
     except InputError as error:
         raise InputError(f"{file}, column model: {error}") from None
     if not calibrate_alike(saved, model):
-        differences = [option for option in signature(saved).split() if option not in signature(model).split()]
-        flags = " ".join(f"--option {option}" for option in differences)
+        differences = [pair for pair in options_as_typed(saved).items() if pair not in options_as_typed(model).items()]
+        flags = " ".join(f"--option {option}={shlex.quote(text)}" for option, text in differences)
         raise InputError(f"{file} was calibrated under other options. Add {flags}, or calibrate again.")

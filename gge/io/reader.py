@@ -1,5 +1,6 @@
 """The one reader of tables. It reports every fault at once, each with its file, row, column and remedy."""
 
+import itertools
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -14,6 +15,8 @@ from gge.modelling.schema import SE_SUFFIX, Field
 
 Rules = Callable[[dict[str, np.ndarray]], Mapping[str, np.ndarray]]
 _MOST_FAULTS_SHOWN = 40
+#: Of an array's missing elements.
+_MOST_NAMED = 3
 
 
 @dataclass
@@ -80,7 +83,7 @@ def read_table(
     excused = skip(reading) if skip else np.zeros(len(sheet.records), bool)
     for name in filter(found.__contains__, fields):  # in the model's order, whatever the file's
         reading.columns[name] = _read_numbers(reading, name, fields[name], found[name], marks, excused)
-    if missing := [name for name in required if name not in found]:
+    if missing := [name for name in required if name not in found and fields[name].array not in found]:
         reading.columns |= {name: np.full(len(sheet.records), np.nan) for name in missing}
     return reading
 
@@ -109,8 +112,13 @@ def _match_headings(reading: Reading, fields: Mapping[str, Field], names: Names)
             )
         elif found.setdefault(name, index) != index:
             reading.faults.append(f"{kind} {name}: it appears twice. Keep one.")
-    for name, spec in fields.items():
-        if spec.required and name not in found:
+    missing = [name for name, spec in fields.items() if spec.required and not {name, spec.array} & found.keys()]
+    for array, group in itertools.groupby(missing, lambda name: fields[name].array):
+        elements = list(group)
+        if array is not None and len(elements) > _MOST_NAMED:
+            reading.faults.append(f"{kind}s {listing(elements, 3)}: missing. Add them, or give --table {array}=FILE.")
+            continue
+        for name, spec in ((name, fields[name]) for name in elements):
             similar = nearest(name, strangers, 0.7)
             remedy = (
                 f"Rename {similar!r}, if that is it" if similar else f"Add it: {spec.doc or name}, in {spec.allowed}"
@@ -124,7 +132,10 @@ def _match_headings(reading: Reading, fields: Mapping[str, Field], names: Names)
             warn(f"{sheet.name}: the {kind} {heading!r} is read as the parameter {name}. Rename it if it is not.")
     if strangers and not any(spec.required for spec in fields.values()):  # then no missing column betrays a typo
         warn(f"{sheet.name}: not used: {listing(strangers)}.")
-    unused = [name for name, spec in fields.items() if name not in found and not spec.required]
+    arrays = {spec.array for spec in fields.values()}
+    for stranger in (text for text in strangers if "[" in text and text.partition("[")[0].strip() in arrays):
+        reading.faults.append(f"{kind} {stranger}: {stranger.partition('[')[0]} has no such element. Mend its labels.")
+    unused = [name for name, spec in fields.items() if name not in found and not spec.required and "[" not in name]
     for stranger in strangers if not reading.faults else ():
         # A standard error's name is always close to its column's, so compare like with like.
         alike = [name for name in unused if not name.endswith(SE_SUFFIX) or _names_an_error(stranger)]

@@ -11,8 +11,9 @@ from gge.equilibrium.deflation import apart
 from gge.equilibrium.locate import locator_of
 from gge.equilibrium.solve import anchored, point_of, solve_quietly
 from gge.errors import InputError, warn
+from gge.execution.rows import where_rows
 from gge.modelling.model import Model
-from gge.modelling.system import system_of
+from gge.modelling.system import System, system_of
 from gge.modelling.table import Anchor, Params
 from gge.solver.scaling import irregular
 
@@ -39,7 +40,8 @@ def with_equilibria(frame: pd.DataFrame, params: Params) -> pd.DataFrame:
     if model is None or anchor is None or _guess_leads_back(model, params):
         return frame
     whole = jax.tree.map(np.asarray, anchor._asdict())
-    rows = [jax.tree.map(lambda a, row=row: a[row].tolist(), whole) for row in range(len(params))]
+    labels = {"sets": sets} if (sets := _sets_of(system_of(model))) else {}
+    rows = [jax.tree.map(lambda a, row=row: a[row].tolist(), whole) | labels for row in range(len(params))]
     known = np.isfinite(system_of(model).pack_rows(whole["unknowns"])).all(axis=1)
     cells = [json.dumps(row, separators=(",", ":")) if ok else "" for row, ok in zip(rows, known, strict=True)]
     return frame.assign(**{VERSION: FORMAT_VERSION, EQUILIBRIUM: cells})
@@ -51,24 +53,41 @@ def require_readable(versions: Sequence[str] | None, file: str) -> None:
             raise InputError(f"{file} has format {version}, newer than this gge reads. Upgrade gge.")
 
 
+def _sets_of(system: System) -> dict[str, list[list[str]]]:
+    """The labels along each array's axes, without which a reordered set would put the numbers in other places."""
+    arrays = (*system.parameter_names.arrays, *system.unknown_names.arrays)
+    return {symbol.name: list(map(list, symbol.labels)) for symbol in arrays if symbol.sets}
+
+
+def _fits(system: System, saved: Anchor, sets: object) -> bool:
+    shapes = {name: np.shape(value) for name, value in system.defaults.items()}
+    same_parameters = all(value.shape == shapes.get(name, value.shape) for name, value in saved.parameters.items())
+    return (
+        {k: v.shape for k, v in saved.unknowns.items()} == system.shapes
+        and same_parameters
+        and sets == _sets_of(system)
+    )
+
+
 def anchor_of(model: Model, params: Params, cells: Sequence[str] | None, file: str) -> Anchor:
     """The saved equilibrium where a row has one, and elsewhere the one that the guess leads to."""
-    saved, system = {}, system_of(model)
+    saved, labels, system = {}, {}, system_of(model)
     for row, cell in enumerate(cells or ()):
         try:
             if cell:
                 parts = json.loads(cell)
+                labels[row] = parts.get("sets", {})
                 saved[row] = Anchor(*({k: np.array(v, float) for k, v in parts[f].items()} for f in Anchor._fields))
         except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(
                 f"{file}, column {EQUILIBRIUM}: the cell of {params.labels[row]} is damaged. Calibrate and save "
                 f"again; or empty it, and the model's guess picks the equilibrium."
             ) from None
-    fitting = {row: a for row, a in saved.items() if {k: v.shape for k, v in a.unknowns.items()} == system.shapes}
+    fitting = {row: a for row, a in saved.items() if _fits(system, a, labels[row])}
     if len(fitting) < len(saved):
         warn(f"{file}: the saved equilibria are of other unknowns than {model!r} has, so its guess picks them.")
     unsaved = np.isin(np.arange(len(params)), list(fitting), invert=True)
-    to_solve = jax.tree.map(lambda column: np.where(unsaved, column, np.nan), params)
+    to_solve = where_rows(unsaved, params, np.nan)
     found = jax.tree.map(np.array, anchored(solve_quietly(model, to_solve)[0]).anchor)
     anchor = Anchor(jax.tree.map(np.array, dict(params.columns)), found.unknowns)
     for row, own in fitting.items():

@@ -17,6 +17,9 @@ _MARKS = (
 )
 _DELIMITERS = ",;\t|"
 _LINES_TO_SNIFF = 200
+#: A saved equilibrium holds every parameter in one cell.
+_LONGEST_CELL = 2**26
+_BARE_ELEMENT = re.compile(r'(?:^|,) ?\w+\[[^\[\]",\n]+,[^\[\]"\n]+\]', re.MULTILINE)
 
 
 def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
@@ -87,4 +90,17 @@ def split(text: str, name: str, count_known: Callable[[list[list[str]]], int]) -
 
 def _rows(text: str, delimiter: str) -> list[list[str]]:
     lines = io.StringIO(text, newline=None)
-    return list(csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t"))
+    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
+    rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t"))
+    return list(map(_with_whole_names, rows)) if delimiter == "," and _BARE_ELEMENT.search(text) else rows
+
+
+def _with_whole_names(row: list[str]) -> list[str]:
+    """A name such as flow[US,UK] is one cell, even if it was typed without quotes."""
+    joined: list[str] = []
+    for cell in row:
+        if joined and re.fullmatch(r"\w+\[[^\[\]]+", joined[-1]) and "[" not in cell and any("]" in c for c in row):
+            joined[-1] += f",{cell}"
+        else:
+            joined.append(cell)
+    return joined

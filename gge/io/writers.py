@@ -20,7 +20,8 @@ from gge.io.model_tables import saved_form
 from gge.io.saved_equilibria import EQUILIBRIUM, VERSION, with_equilibria
 from gge.modelling.table import Params
 
-_SHEET_ROWS, _CELL_CHARACTERS = 2**20 - 1, 2**15 - 1
+_SHEET_ROWS, _SHEET_COLUMNS, _CELL_CHARACTERS = 2**20 - 1, 2**14, 2**15 - 1
+_STATA_COLUMNS = 2**15 - 1
 
 
 def as_frame(result: Any) -> pd.DataFrame:
@@ -62,6 +63,8 @@ def _write_xlsx(frame: pd.DataFrame, path: Path) -> None:
 
     if len(frame) > _SHEET_ROWS:
         raise InputError(f"A sheet holds {_SHEET_ROWS:,} rows, not {len(frame):,}. Write .parquet or .csv.")
+    if frame.shape[1] > _SHEET_COLUMNS:
+        raise InputError(f"A sheet holds {_SHEET_COLUMNS:,} columns, not {frame.shape[1]:,}. Write .parquet or .csv.")
     if any(
         isinstance(c, str) and len(c) > _CELL_CHARACTERS for c in frame.select_dtypes(exclude="number").to_numpy().flat
     ):
@@ -85,6 +88,8 @@ def _write_xlsx(frame: pd.DataFrame, path: Path) -> None:
 
 def _write_stata(frame: pd.DataFrame, path: Path) -> None:
     names = [re.sub(r"^(?=\d)|\W", "_", str(name))[:32] for name in frame.columns]
+    if len(names) > _STATA_COLUMNS:
+        raise InputError(f"A Stata file holds {_STATA_COLUMNS:,} columns, not {len(names):,}. Write .parquet or .csv.")
     if len(set(names)) < len(names):
         raise InputError("Two columns would get the same name in Stata, which keeps 32 letters. Write .csv.")
     labels = {short: str(name)[:80] for short, name in zip(names, frame.columns, strict=True) if short != name}

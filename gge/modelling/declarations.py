@@ -1,82 +1,101 @@
 """The records with which a model declares its parameters, unknowns, data and calibration."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Literal
+from typing import Literal
 
+from jax.typing import ArrayLike
+
+from gge.errors import InputError
+from gge.modelling.changes import Change
 from gge.modelling.ranges import REALS, Range, parse_range
+from gge.modelling.sets import set_names
+from gge.modelling.values import Values
 
 
 class _Ranged:
     range: str
+    over: str | Sequence[str]
 
     def __post_init__(self) -> None:
+        if not isinstance(self.range, str):
+            raise InputError(f"A {type(self).__name__}'s range is text, such as '(0, 1)'; got {self.range!r}.")
         parse_range(self.range)
+        object.__setattr__(self, "over", set_names(self.over))
 
     @property
     def allowed(self) -> Range:
+        """Internal: the range as numbers."""
         return parse_range(self.range)
 
 
 @dataclass(frozen=True)
 class Parameter(_Ranged):
-    """A number that the equilibrium takes as given.
+    """A number or array that the equilibrium takes as given.
 
     `value` is what is assumed, or where calibration starts. A data column of the same name sets it row
-    by row; `from_data` makes that column compulsory.
+    by row; `from_data` makes that column compulsory. An array is `over` sets; its value is then one number for all
+    elements, or the elements in order or by label.
     """
 
-    value: float
+    value: Change
     range: str = REALS
     doc: str = ""
     _: KW_ONLY
     from_data: bool = False
+    #: Other headings that a table may use for it.
     aliases: tuple[str, ...] = ()
+    over: str | Sequence[str] = ()
 
 
 @dataclass(frozen=True)
 class Unknown(_Ranged):
-    """A number or array that the equilibrium determines; `guess` gives its shape too.
+    """A number or array that the equilibrium determines. An array is `over` sets, or has the shape of its `guess`.
 
     An open range such as "(0, inf)" is kept by solving in logs or logits. A closed end, as in
     "[0, inf)", is a corner that may bind: the condition with the unknown's own name is then >= 0 at the
     lower end, <= 0 at the upper end and 0 in between.
     """
 
-    guess: Any
+    guess: Change
     range: str = REALS
     doc: str = ""
+    _: KW_ONLY
+    over: str | Sequence[str] = ()
 
     @property
     def has_corner(self) -> bool:
+        """Whether the range has a closed end."""
         return self.allowed.includes_low or self.allowed.includes_high
 
 
 @dataclass(frozen=True)
 class Column(_Ranged):
-    """An observation in the data table. With a `default` the column may be left out."""
+    """An observation in the data table, or an array of them `over` sets. With a `default` it may be left out."""
 
     range: str = REALS
     doc: str = ""
     _: KW_ONLY
     default: float | None = None
+    #: Other headings that a table may use for it.
     aliases: tuple[str, ...] = ()
+    over: str | Sequence[str] = ()
 
 
 @dataclass(frozen=True)
 class Setup:
-    """What is calibrated to what, and how misses are counted."""
+    """What is calibrated to what, and how misses are counted. An array's name means all its elements."""
 
     free: Sequence[str] = ()
     targets: Sequence[str] = ()
     _: KW_ONLY
     #: A target's weight in the loss (default 1): a number, or a function of the row's data.
-    weights: Mapping[str, float | Callable[[Any], Any]] = field(default_factory=dict)
+    weights: Mapping[str, float | Callable[[Values], ArrayLike]] = field(default_factory=dict)
     loss: Literal["squares", "l1"] = "squares"
     #: A miss is (model - data)/|data|, model - data, or ln(model/data).
     errors: Literal["relative", "absolute", "log"] = "relative"
     #: Parameters assumed at other values than the model's own.
-    fix: Mapping[str, float] = field(default_factory=dict)
+    fix: Mapping[str, Change] = field(default_factory=dict)
     #: Free parameters that all rows share.
     pool: Sequence[str] = ()
     #: Normalisations: free parameter -> label of the row that keeps its assumed value (else the first row).
@@ -84,3 +103,13 @@ class Setup:
     #: Measured parameter -> label of the row whose value every row takes.
     borrowed: Mapping[str, str] = field(default_factory=dict)
     doc: str = ""
+
+    def __post_init__(self) -> None:
+        for name in ("free", "targets", "pool"):
+            names = getattr(self, name)
+            if not isinstance(names, Iterable):
+                raise InputError(f"A Setup's {name} must be a list of names; got {names!r}.")
+            object.__setattr__(self, name, (names,) if isinstance(names, str) else names)
+        for name in ("weights", "fix", "held_in", "borrowed"):
+            if not hasattr(getattr(self, name), "items"):
+                raise InputError(f"A Setup's {name} must be a dict by name; got {getattr(self, name)!r}.")

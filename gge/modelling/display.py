@@ -1,11 +1,20 @@
 """How results look in a terminal and in a notebook."""
 
+import abc
 import html
+from collections.abc import Mapping
+from typing import Any
 
-import jax
+import equinox as eqx
+import numpy as np
 import pandas as pd
 
+from gge.execution.tracing import (
+    unless_traced,
+)
+
 _MOST_ECONOMIES_ACROSS = 10
+_MANY_COLUMNS = 64
 
 
 def format_cell(cell: object, decimals: int | None = None) -> str:
@@ -13,6 +22,15 @@ def format_cell(cell: object, decimals: int | None = None) -> str:
     if isinstance(cell, float):
         return "" if cell != cell else format(cell, "z.5g" if decimals is None else f"z.{decimals}f")
     return "" if cell is None else str(cell)
+
+
+def frame_of(head: Mapping[str, Any], numbers: Mapping[str, Any]) -> pd.DataFrame:
+    """A few columns of any kind, and then the numbers. As one block, thousands of them take no time."""
+    if len(numbers) <= _MANY_COLUMNS or head.keys() & numbers.keys():
+        return pd.DataFrame({**head, **numbers})
+    return pd.concat(
+        [pd.DataFrame(head), pd.DataFrame(np.array(list(numbers.values()), float).T, columns=list(numbers))], axis=1
+    )
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -27,11 +45,12 @@ def economies_across(frame: pd.DataFrame) -> pd.DataFrame:
     return turned.rename_axis(index=frame.columns[0], columns=None).reset_index(allow_duplicates=True)
 
 
-class ShownAsFrame:
-    """Gives a result with a `to_frame` its `repr`."""
+class ShownAsFrame(eqx.Module):
+    """An immutable result that is a pytree, and is shown as its table."""
 
+    @abc.abstractmethod
     def to_frame(self) -> pd.DataFrame:
-        raise NotImplementedError
+        """The numbers as a pandas DataFrame."""
 
     def _heading(self) -> str:
         return type(self).__name__
@@ -40,9 +59,8 @@ class ShownAsFrame:
         frame = self.to_frame()
         return economies_across(frame).map(format_cell) if len(frame) <= _MOST_ECONOMIES_ACROSS else frame
 
+    @unless_traced(lambda self: f"{type(self).__name__}(<traced>)")
     def __repr__(self) -> str:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
-            return f"{type(self).__name__}(<traced>)"
         frame = self._shown()
         return f"{self._heading()}\n{frame.to_string(index=False, max_rows=70, min_rows=10, max_cols=12)}"
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gge.errors import InputError
+from gge.execution.tracing import xp
 
 REALS = "(-inf, inf)"
 
@@ -47,16 +48,15 @@ class Range:
         return u
 
     def to_real(self, value: Any) -> Any:
-        """The inverse of `from_real`. A NumPy array stays one, which compiles nothing."""
-        log = np.log if isinstance(value, np.ndarray) else jnp.log
+        """The inverse of `from_real`."""
         with np.errstate(all="ignore"):
             match math.isfinite(self.low), math.isfinite(self.high):
                 case True, True:
-                    return log((value - self.low) / (self.high - value))
+                    return xp.log((value - self.low) / (self.high - value))
                 case True, False:
-                    return log(value - self.low)
+                    return xp.log(value - self.low)
                 case False, True:
-                    return -log(self.high - value)
+                    return -xp.log(self.high - value)
         return value
 
 

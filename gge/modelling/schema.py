@@ -2,15 +2,24 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import jax
 import numpy as np
 
-from gge.modelling.model import Model, Named, fitted_variant
+from gge.errors import listing
+from gge.execution.rows import any_in_row
+from gge.modelling.catalog import Arrays, Catalog
+from gge.modelling.changes import RowIndex
+from gge.modelling.inspection import declaration
+from gge.modelling.model import Model, fitted_variant
+from gge.modelling.program import Program
 from gge.modelling.ranges import REALS, Range, parse_range
-from gge.modelling.system import System, Traced, system_of
+from gge.modelling.sets import Symbol
+from gge.modelling.system import System, system_of
+from gge.modelling.table import Params
+from gge.modelling.values import Named
 
 SE_SUFFIX = "_se"
 
@@ -24,14 +33,24 @@ class Field:
     required: bool = True
     aliases: tuple[str, ...] = ()
     may_be_empty: bool = False
+    #: The array that it is an element of. A column of that name gives all its elements one value.
+    array: str | None = None
+
+
+def _parameters_among(system: System, names: Iterable[str]) -> frozenset[str]:
+    return frozenset(system.parameter_names.expanded(names))
+
+
+def normally_free(model: Model) -> list[str]:
+    return system_of(model).parameter_names.expanded(model.calibration.free, "parameter")
 
 
 def measured_names(model: Model) -> frozenset[str]:
-    return frozenset(system_of(model).measured.shapes)
+    return _parameters_among(system_of(model), system_of(model).measured.names.stored)
 
 
 def moment_names(model: Model) -> frozenset[str]:
-    return frozenset(system_of(model).moments.shapes)
+    return frozenset(system_of(model).data_names.expanded(system_of(model).moments.names.stored))
 
 
 def recorded_names(model: Model) -> frozenset[str]:
@@ -41,64 +60,115 @@ def recorded_names(model: Model) -> frozenset[str]:
 @functools.lru_cache(maxsize=256)
 def _recorded_names(system: System, fitted: System) -> frozenset[str]:
     if fitted is system:
-        return frozenset(system.recorded.shapes)
+        return _parameters_among(system, system.recorded.names.stored)
     u, p = np.zeros(fitted.size), system.defaults
-    return frozenset(jax.eval_shape(lambda u, p: dict(fitted.at(system.model.recorded, u, p)), u, p))
+    return _parameters_among(system, jax.eval_shape(functools.partial(fitted.at, system.model.recorded), u, p))
 
 
 def needed_parameters(model: Model) -> list[str]:
     """Those whose declared value is only a placeholder, so that a table of parameters must give them."""
-    varying = {*model.calibration.free, *measured_names(model), *recorded_names(model)}
-    declared, idle = model.parameters, system_of(model).idle
-    return [name for name in declared if (name in varying or declared[name].from_data) and name not in idle]
+    system, varying = system_of(model), {*normally_free(model), *measured_names(model), *recorded_names(model)}
+    active = (symbol for symbol in system.parameter_names.symbols if symbol.name not in system.idle)
+    return [k for s in active for k in s.elements if k in varying or system.parameters[s.name].from_data]
+
+
+def fields_of(symbol: Symbol, field: Field, required: Callable[[str], bool]) -> dict[str, Field]:
+    """One for each element, and for an array one more under its own name."""
+    if not symbol.labels:
+        return {symbol.name: dataclasses.replace(field, required=required(symbol.name))}
+    kinds = [dataclasses.replace(field, required=on, aliases=(), array=symbol.name) for on in (False, True)]
+    whole = dataclasses.replace(field, required=False)
+    return {symbol.name: whole} | {name: kinds[required(name)] for name in symbol.elements}
+
+
+def parameter_fields(model: Model, required: Callable[[str, bool], bool]) -> dict[str, Field]:
+    """`required` is asked with each element, and whether it is declared `from_data`."""
+    system, fields = system_of(model), {}
+    for symbol, own in zip(system.parameter_names.symbols, system.parameters.values(), strict=True):
+        field = Field(own.allowed, own.doc, aliases=own.aliases)
+        fields |= fields_of(symbol, field, functools.partial(lambda given, name: required(name, given), own.from_data))
+    return fields
 
 
 def data_fields(model: Model, targets: Iterable[str] | None = None) -> dict[str, Field]:
     """Observations, parameters that a column may set, further targets, and a standard error for each."""
-    fields = {name: Field(p.allowed, p.doc, p.from_data, p.aliases) for name, p in system_of(model).parameters.items()}
-    system, targets = system_of(model), list(model.calibration.targets if targets is None else targets)
-    dropped = set(model.calibration.targets) - set(targets) - system.moments.reads(targets) - system.measured.reads()
-    for name, c in model.columns.items():
-        fields[name] = Field(c.allowed, c.doc, c.default is None and name not in dropped, c.aliases)
-    for name in system.outcome_names:
-        computed = name in system.moments.shapes  # then the user's own number, where there is one, comes first
-        outcome = Field(parse_range(REALS), model.glossary.get(name, ""), name in targets and not computed)
-        if name not in fields:
-            fields[name] = dataclasses.replace(outcome, may_be_empty=computed)
-        elif name not in model.columns and outcome.required:  # a parameter's name, but here an observation
-            fields[name] = outcome
+    system, fields = system_of(model), parameter_fields(model, lambda name, from_data: from_data)
+    names, computed, glossary = system.data_names, moment_names(model), declaration(model, "glossary")
+    usual = set(system.outcome_names.expanded(model.calibration.targets))
+    targets = usual if targets is None else set(system.outcome_names.expanded(targets))
+    dropped = usual - targets - set(names.expanded(system.moments.reads(targets) | system.measured.reads()))
+    for name, column in system.columns.items():
+        field, has_default = Field(column.allowed, column.doc, aliases=column.aliases), column.default is not None
+        for symbol in _symbols_of(names, name):
+            fields |= fields_of(symbol, field, lambda k, optional=has_default: not optional and k not in dropped)  # type: ignore[misc]
+    observed = set(names.expanded(system.columns))
+    for outcome in system.outcome_names.symbols:
+        # Where the model can compute a moment, the user's own number comes first.
+        field = Field(parse_range(REALS), glossary.get(outcome.name, ""), may_be_empty=outcome.elements[0] in computed)
+        for symbol in _symbols_of(names, outcome.name, outcome):
+            for name, spec in fields_of(symbol, field, lambda k: k in targets and k not in computed).items():
+                if name not in fields or (spec.required and name not in observed):  # also under a parameter's name
+                    fields[name] = spec
     errors = Field(parse_range("[0, inf)"), "a standard error", required=False, may_be_empty=True)
     return fields | {name + SE_SUFFIX: errors for name in fields if name + SE_SUFFIX not in fields}
 
 
-def assumed_values(model: Model) -> dict[str, float]:
+def _symbols_of(names: Catalog, name: str, own: Symbol | None = None) -> list[Symbol]:
+    """The symbol as it is stored, or else its elements one by one."""
+    stored = names.stored.get(name)
+    if stored is not None and (own is None or stored.elements == own.elements):
+        return [stored]
+    return list(map(Symbol, own.elements if own else names.expanded([name])))
+
+
+@functools.lru_cache(maxsize=256)
+def table_names(system: System) -> Catalog:
+    """All that a table of data can give, with the standard errors."""
+    return system.data_names.joined(symbol.affixed(suffix=SE_SUFFIX) for symbol in system.data_names.symbols)
+
+
+def assumed_values(model: Model) -> Arrays:
     """What stands in for the columns that a table may leave out."""
-    optional = {name: column.default for name, column in model.columns.items() if column.default is not None}
-    return system_of(model).defaults | optional
+    system = system_of(model)
+    optional = {name: column.default for name, column in system.columns.items() if column.default is not None}
+    return system.data_names.updated(system.defaults, optional)
 
 
-def _broken(rules: Traced, values: Named, names: Iterable[str]) -> dict[str, np.ndarray]:
-    if not rules.shapes:
-        return {}
-    rows = max(np.size(value) for value in values.values())
-    holds = rules.for_rows(
-        {name: np.broadcast_to(values[name], rows).astype(float) for name in names if name in values}
-    )
-    return {text: ~ok for text, ok in holds.items()}
+def filled(names: Catalog, assumed: Arrays, columns: Named, rows: RowIndex) -> Params:
+    """The `assumed` values with these columns. Where only part of an array is there, the rest is NaN."""
+    touched = names.keys_of(columns)
+    empty = {key: np.nan for key in names.stored if key in touched and key not in assumed}
+    return Params(assumed | empty, rows, catalog=names).replace(**{k: v for k, v in columns.items() if k in names})
 
 
-def broken_data_rules(model: Model, columns: Named) -> dict[str, np.ndarray]:
+def _broken(rules: Program, values: Arrays) -> dict[str, np.ndarray]:
+    holds = rules.for_rows(values) if rules.names.symbols else {}
+    return {text: any_in_row([~ok]) for text, ok in holds.items()}
+
+
+def broken_data_rules(model: Model, columns: Named, rows: RowIndex) -> dict[str, np.ndarray]:
     """{requirement: the rows that break it}."""
-    values = assumed_values(model) | dict(columns)
-    return _broken(system_of(model).data_rules, values, [*model.parameters, *model.columns])
+    system = system_of(model)
+    if not system.data_rules.names.symbols:
+        return {}
+    values = filled(system.data_names, assumed_values(model), columns, rows).columns
+    read = system.data_names.keys_of([*system.parameters, *system.columns])
+    return _broken(system.data_rules, {name: column for name, column in values.items() if name in read})
 
 
-def broken_parameter_rules(model: Model, p: Named) -> dict[str, np.ndarray]:
+def broken_parameter_rules(model: Model, p: Arrays) -> dict[str, np.ndarray]:
     """The same for parameters, ranges included. NaN is left out: it marks a row that failed earlier."""
-    rules = _broken(system_of(model).parameter_rules, p, model.parameters)
-    known = sum(np.isnan(p[name]) for name in model.parameters) == 0
-    ranges = {
-        f"{name} must be in {declared.allowed}": ~declared.allowed.contains(p[name]) & ~np.isnan(p[name])
-        for name, declared in model.parameters.items()
-    }
+    system, ranges = system_of(model), {}
+    known = ~any_in_row(np.isnan(p[name]) for name in system.parameters)
+    for symbol, own in zip(system.parameter_names.symbols, system.parameters.values(), strict=True):
+        outside = ~own.allowed.contains(p[symbol.name]) & ~np.isnan(p[symbol.name])
+        ranges |= about_elements(symbol, outside, f"must be in {own.allowed}")
+    rules = _broken(system.parameter_rules, {name: p[name] for name in system.parameters})
     return ranges | {text: broken & known for text, broken in rules.items()}
+
+
+def about_elements(symbol: Symbol, flags: np.ndarray, text: str) -> dict[str, np.ndarray]:
+    """{`text` about the elements that are flagged: the rows in which any is}."""
+    flags = np.reshape(flags, (len(flags), symbol.size))
+    flagged = [symbol.elements[place] for place in np.flatnonzero(flags.any(axis=0))]
+    return {f"{symbol.name if len(flagged) in (0, symbol.size) else listing(flagged, 4)} {text}": flags.any(axis=1)}

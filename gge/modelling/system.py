@@ -1,175 +1,118 @@
 """A model as the solver sees it: one vector of unknowns, its bounds, and one vector of residuals."""
 
+import contextlib
 import functools
-import math
-import numbers
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gge.errors import InputError, listing, require_known
+from gge.errors import InputError
 from gge.execution.cost import Cost, cost_of
 from gge.execution.fingerprint import digest
 from gge.execution.python_state import has_stale_traces, note_traced, state_digest
-from gge.modelling.declarations import Column, Parameter, Unknown
-from gge.modelling.model import Model, Named, Values, memo_of
-from gge.modelling.program import Traced
-from gge.modelling.table import backend
-from gge.solver.bounds import Bounds
+from gge.modelling.catalog import Arrays, Catalog
+from gge.modelling.declarations import Column, Parameter
+from gge.modelling.inspection import declaration, with_catalog, without_clashes
+from gge.modelling.model import Model
+from gge.modelling.options import memo_of
+from gge.modelling.program import Program
+from gge.modelling.ranges import Range
+from gge.modelling.sets import Over, Sets, Symbol, unwrapped
+from gge.modelling.values import Named, Values
+from gge.modelling.vector import Layout
 from gge.solver.implicit import has_open_loop, reversible
-from gge.solver.scaling import Space
 
 #: One economy's parameters by name. With a leading axis, several economies'.
-Point = dict[str, Any]
+Point = Arrays
 #: Results that any model has, and that appear only where they are named.
 ON_REQUEST = ("jumped",)
 _MOST_SYSTEMS = 256
-
-
-def x_values(unknowns: Named) -> Values:
-    return Values(unknowns, "unknown")
-
-
-def p_values(parameters: Named) -> Values:
-    return Values(parameters, "parameter")
-
-
-def element_names(shapes: Mapping[str, tuple[int, ...]]) -> list[str]:
-    return [f"{name}[{i}]" if shape else name for name, shape in shapes.items() for i in range(math.prod(shape))]
-
-
-class Layout:
-    """Named unknowns as one vector `u`, in which open ranges are stretched over the real line."""
-
-    def __init__(self, unknowns: Mapping[str, Unknown]) -> None:
-        self.unknowns = dict(unknowns)
-        self.shapes = {name: np.shape(unknown.guess) for name, unknown in unknowns.items()}
-        self.names = element_names(self.shapes)
-        self.size = len(self.names)
-        ranges = [u.allowed for u in unknowns.values() for _ in range(np.size(u.guess))]
-        lower = np.array([r.low if r.includes_low else -np.inf for r in ranges])
-        upper = np.array([r.high if r.includes_high else np.inf for r in ranges])
-        self.bounds = Bounds(lower, upper) if any(u.has_corner for u in unknowns.values()) else None
-        is_level = np.array([r.includes_low or r.includes_high or not r.has_end for r in ranges])
-        guesses = np.abs(np.concatenate([np.ravel(u.guess) for u in unknowns.values()]), dtype=float)
-        self.space = Space(np.where(guesses == 0, 1.0, guesses), is_level, self.bounds)
-
-    def unpack(self, u: jax.Array) -> dict[str, jax.Array]:
-        named, at = {}, 0
-        for name, unknown in self.unknowns.items():
-            shape, size = self.shapes[name], math.prod(self.shapes[name])
-            part = u[at : at + size].reshape(shape) if shape else u[at]
-            named[name] = part if unknown.has_corner else unknown.allowed.from_real(part)
-            at += size
-        return named
-
-    def pack(self, named: Named) -> jax.Array:
-        """The vector for these values; unknowns that are left out take their declared guess."""
-        require_known(named, self.unknowns, "unknown")
-        parts = []
-        for name, unknown in self.unknowns.items():
-            part = jnp.broadcast_to(jnp.asarray(named.get(name, unknown.guess), float), self.shapes[name])
-            parts.append(part if unknown.has_corner else unknown.allowed.to_real(part))
-        return jnp.hstack([jnp.ravel(part) if part.ndim > 1 else part for part in parts])
-
-    def pack_rows(self, named: Named) -> Any:
-        """The same for all the unknowns of several economies."""
-        parts = [named[k] if u.has_corner else u.allowed.to_real(named[k]) for k, u in self.unknowns.items()]
-        return backend(parts).hstack([part.reshape(len(part), -1) for part in parts])
-
-    def ordered(self, conditions: Named) -> dict[str, Any]:
-        """The conditions, placed so that one named after an unknown stands opposite it."""
-        if not isinstance(conditions, Mapping):
-            raise InputError("The conditions must be a dict, such as {'labour_market': demand - supply}.")
-        count = sum(math.prod(jnp.shape(value)) for value in conditions.values())
-        if count != self.size:
-            raise InputError(
-                f"The model has {self.size} unknowns ({listing(self.unknowns)}) but {count} conditions "
-                f"({listing(conditions)}). Make the counts equal; a spare condition belongs in identities()."
-            )
-        own = {name for name in conditions if jnp.shape(conditions[name]) == self.shapes.get(name)}
-        for name, unknown in self.unknowns.items():
-            if unknown.has_corner and name not in own:
-                raise InputError(
-                    f"The unknown {name} can reach a bound of {unknown.range}, so it needs a condition "
-                    f"of the same name and shape. Add one, or make the range open."
-                )
-        if not own:
-            return dict(conditions)
-        others = (
-            (label, jnp.ravel(value)[i] if jnp.ndim(value) else value)
-            for name, value in conditions.items()
-            if name not in own
-            for i, label in enumerate(element_names({name: jnp.shape(value)}))
-        )
-        paired: dict[str, Any] = {}
-        for name, shape in self.shapes.items():
-            paired |= [(name, conditions[name])] if name in own else [next(others) for _ in np.ndindex(shape)]
-        return paired
-
-
-def _require_declarations(model: Model) -> None:
-    for name, kind in (("unknowns", Unknown), ("parameters", Parameter), ("columns", Column)):
-        declared = getattr(model, name)
-        if not isinstance(declared, Mapping) or not all(isinstance(d, kind) for d in declared.values()):
-            raise InputError(f"{name} must be a dict like {{'name': gge.{kind.__name__}(...)}}.")
-        if not declared and kind is not Column:
-            raise InputError(f"{type(model).__name__} declares no {name}. Add {name} = {{...}}.")
-    for name, parameter in model.parameters.items():
-        if not _is_numeric(parameter.value) or np.ndim(parameter.value):
-            raise InputError(
-                f"The parameter {name} must have one number as its value, not {type(parameter.value).__name__}. "
-                f"Declare a parameter for each number, and compute what follows from others in the conditions."
-            )
-    for name, unknown in model.unknowns.items():
-        if not _is_numeric(unknown.guess):
-            raise InputError(
-                f"The guess for {name} must be a number or an array. One that depends on parameters goes in guess(p)."
-            )
-
-
-def _is_numeric(value: Any) -> bool:
-    try:
-        return isinstance(value, numbers.Number) or np.asarray(value).dtype.kind in "biuf"
-    except (TypeError, ValueError):
-        return False
 
 
 class System(Layout):
     """The functions of one economy that the analyses need. `system_of` keeps one for each fingerprint."""
 
     def __init__(self, model: Model) -> None:
-        _require_declarations(model)
-        super().__init__(model.unknowns)
-        self.model = model
-        self.parameters = dict(model.parameters)
-        self.defaults = {name: np.float64(declared.value) for name, declared in self.parameters.items()}
+        self.model, self.sets = model, Sets(model.sets, model.element_names)
+        super().__init__(*with_catalog(model, "unknowns", self.sets))
+        self.parameters: dict[str, Parameter]
+        self.parameters, self.parameter_names = with_catalog(model, "parameters", self.sets)
+        self.defaults: Point = {name: np.asarray(own.value, float)[()] for name, own in self.parameters.items()}
+        for member in ("calibration", "label"):
+            declaration(model, member)
+        self.columns: dict[str, Column]
+        self.columns, column_names = with_catalog(model, "columns", self.sets)
+        self._arrays = {s.name: s for c in (column_names, self.parameter_names, self.unknown_names) for s in c.arrays}
 
-        def at_a_point(function: Callable[[Values, Values], Named]) -> Traced:
-            readers = (lambda u: x_values(self.unpack(u)), p_values)
-            return Traced(function, readers, np.zeros(self.size), self.defaults)
+        def at_a_point(member: str, finish: Callable[[Named], Named] = dict) -> Program:
+            readers = (lambda u: self.x_values(self.unpack(u)), self.p_values)
+            return Program(self._method(member, finish), self.names_of, readers, np.zeros(self.size), self.defaults)
 
-        def of_data(function: Callable[[Values], Named]) -> Traced:
-            row = dict.fromkeys([*self.parameters, *model.columns], np.float64(0))
-            return Traced(function, (lambda d: Values(d, "column"),), row)
+        def of_parameters(member: str, finish: Callable[[Named], Named] = dict) -> Program:
+            return Program(self._method(member, finish), self.names_of, (self.p_values,), self.defaults)
 
-        self.conditions = at_a_point(lambda x, p: self.ordered(model.conditions(x, p)))
-        self._outcomes = at_a_point(lambda x, p: as_floats(model.outcomes(x, p)))
-        self.identities = at_a_point(model.identities)
-        self.requirements = at_a_point(model.check_solution)
-        self.cautions = at_a_point(lambda x, p: {text: jnp.any(on) for text, on in model.cautions(x, p).items()})
-        self.next_states = at_a_point(lambda x, p: as_floats(model.next_states(x, p)))
-        self._guess = Traced(lambda p: {"u": self.pack(model.guess(p))}, (p_values,), self.defaults)
-        self.parameter_rules = Traced(model.check_parameters, (p_values,), self.defaults)
-        self.data_rules, self.moments = of_data(model.check_data), of_data(model.moments)
-        self.measured, self.start = of_data(model.measured), of_data(model.start)
-        self.closed_form = of_data(model.closed_form)
-        self.recorded = at_a_point(model.recorded)
+        def of_data(member: str) -> Program:
+            row = {s.name: np.zeros(s.shape)[()] for s in self._row_names.symbols}
+            return Program(self._method(member), self.names_of, (self.d_values,), row)
+
+        self.conditions = at_a_point("conditions", self.in_order)
+        self._outcomes = at_a_point("outcomes", as_floats)
+        self.identities = at_a_point("identities")
+        self.requirements = at_a_point("check_solution")
+        self.cautions = at_a_point("cautions", lambda found: {k: jnp.any(on) for k, on in unwrapped(found).items()})
+        self.next_states = at_a_point("next_states", as_floats)
+        self._guess = of_parameters("guess", lambda found: {"u": self.pack(unwrapped(found))})
+        self.parameter_rules = of_parameters("check_parameters")
+        self._row_names = self._with_columns(column_names)
+        self.data_rules, self.moments = of_data("check_data"), of_data("moments")
+        self.measured, self.start, self.closed_form = of_data("measured"), of_data("start"), of_data("closed_form")
+        self.recorded = at_a_point("recorded")
+
+    def _method(self, member: str, finish: Callable[[Named], Named] = dict) -> Callable[..., Named]:
+        def checked(*arguments: Values) -> Named:
+            if not callable(method := getattr(self.model, member)):
+                raise InputError(f"{type(self.model).__name__}.{member} must be a method, not {method!r:.60}.")
+            if not hasattr(results := method(*arguments), "items"):
+                raise InputError(
+                    f"{member} must return a dict, such as {{'name': value}}, not {type(results).__name__}."
+                )
+            return finish(dict(results.items()))
+
+        return checked
+
+    def _with_columns(self, columns: Catalog) -> Catalog:
+        """The names in a row of data. A column that is named after an array is over that array's sets."""
+        arrays = self.sets.patterned | {symbol.name: symbol for symbol in self.parameter_names.arrays}
+        with contextlib.suppress(Exception):  # reported, with its line, when the outcomes are used
+            arrays = {symbol.name: symbol for symbol in self._outcomes.names.arrays} | arrays
+        for symbol in columns.arrays:
+            if (other := self.parameter_names.stored.get(symbol.name, symbol)) != symbol:
+                raise InputError(f"The column {symbol} and the parameter {other} must be over the same sets.")
+        names = self.parameter_names.joined(s if s.labels else arrays.get(s.name, s) for s in columns.symbols)
+        self._arrays = {symbol.name: symbol for symbol in names.arrays} | self._arrays
+        return names
+
+    def names_of(self, results: Named) -> Catalog:
+        """The symbols of what one of the model's functions returned."""
+        symbols = tuple(self.sets.of_result(name, value, self._arrays) for name, value in results.items())
+        return Catalog(symbols, self.parameter_names.patterned)
+
+    def in_order(self, conditions: Named) -> Named:
+        return self.ordered(unwrapped(conditions), self.names_of(conditions))
+
+    def x_values(self, unknowns: Named) -> Values:
+        return Values(unknowns, "unknown", self.unknown_names)
+
+    def p_values(self, parameters: Named) -> Values:
+        return Values(parameters, "parameter", self.parameter_names)
+
+    def d_values(self, row: Named) -> Values:
+        return Values(row, "column", self._row_names)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return system_of, (self.model,)
@@ -177,13 +120,14 @@ class System(Layout):
     @functools.cached_property
     def fingerprint(self) -> str:
         """A hash of what the model computes, and of the declarations that bear on its numbers."""
-        model, own_code = self.model, not is_built_in(self.model)
+        own_code = not is_built_in(self.model)
         ranges = [
             *((name, p.value, p.allowed, p.from_data) for name, p in self.parameters.items()),
             *((name, np.asarray(u.guess, float), u.allowed) for name, u in self.unknowns.items()),
-            *((name, c.default, c.allowed) for name, c in model.columns.items()),
+            *((name, c.default, c.allowed) for name, c in self.columns.items()),
+            *(symbol for symbol in self._arrays.values() if symbol.sets),
         ]
-        functions = {name: f.digest(own_code) for name, f in vars(self).items() if isinstance(f, Traced)}
+        functions = {name: f.digest(own_code) for name, f in vars(self).items() if isinstance(f, Program)}
         return digest(ranges, functions)[:32]
 
     @functools.cached_property
@@ -195,7 +139,7 @@ class System(Layout):
 
     @functools.cached_property
     def cost(self) -> Cost:
-        return cost_of(self.conditions.program, self.size)
+        return cost_of(self.conditions.jaxpr, self.size)
 
     def residual(self, u: jax.Array, p: Point) -> jax.Array:
         conditions = self.conditions(u, p).values()
@@ -203,44 +147,52 @@ class System(Layout):
 
     @functools.cached_property
     def outcomes(self) -> Callable[[jax.Array, Point], dict[str, jax.Array]]:
-        return reversible(self._outcomes.__call__) if has_open_loop(self._outcomes.program.jaxpr) else self._outcomes
+        return reversible(self._outcomes.__call__) if has_open_loop(self._outcomes.jaxpr.jaxpr) else self._outcomes
 
     def at(self, function: Callable[[Values, Values], Named], u: Any, p: Point) -> Named:
-        return function(x_values(self.unpack(u)), p_values(p))
+        return unwrapped(function(self.x_values(self.unpack(u)), self.p_values(p)))
 
     def guess(self, p: Point) -> jax.Array:
         return self._guess(p)["u"]
 
     @functools.cached_property
-    def outcome_names(self) -> tuple[str, ...]:
-        for name, shape in self._outcomes.shapes.items():
-            if shape:
-                raise InputError(f"The outcome {name} has shape {shape}. Report one number for each name.")
-            if name in ("status", "draw", self.model.label):
-                raise InputError(f"An outcome cannot be called {name}: results have a column of that name.")
-        return tuple(self._outcomes.shapes)
+    def outcome_names(self) -> Catalog:
+        for name in self._outcomes.names.stored.keys() & {"status", "draw", self.model.label}:
+            raise InputError(f"An outcome cannot be called {name}: results have a column of that name.")
+        return without_clashes(self._outcomes.names, "outcomes")
 
-    @property
-    def result_names(self) -> tuple[str, ...]:
+    @functools.cached_property
+    def result_names(self) -> Catalog:
         """All that can be named as an outcome."""
-        return tuple(dict.fromkeys([*self.outcome_names, *ON_REQUEST]))
+        return self.outcome_names.joined(map(Symbol, ON_REQUEST))
 
-    @property
-    def condition_names(self) -> list[str]:
-        return element_names(self.conditions.shapes)
+    @functools.cached_property
+    def data_names(self) -> Catalog:
+        """All that a table of data can give: parameters, observations, and any outcome."""
+        return self._row_names.joined(self.outcome_names.symbols)
 
     @property
     def headline(self) -> tuple[str, ...]:
-        return tuple(self.model.headline) or self.outcome_names
+        return tuple(self.outcome_names.expanded(declaration(self.model, "headline")) or self.outcome_names)
 
-    @property
+    @functools.cached_property
     def idle(self) -> frozenset[str]:
         """Parameters that neither conditions nor outcomes read under the model's options."""
         return frozenset(self.parameters) - self.conditions.reads() - self._outcomes.reads()
 
+    def is_idle(self, name: str) -> bool:
+        return self.parameter_names.keys_of([name]) <= self.idle
 
-def as_floats(named: Named) -> dict[str, jax.Array]:
-    return {name: jnp.asarray(value, float) for name, value in named.items()}
+    def range_of(self, name: str) -> Range:
+        """Of a parameter, an element, or an array."""
+        return self.parameters[min(self.parameter_names.keys_of([name]))].allowed
+
+
+def as_floats(named: Named) -> dict[str, Any]:
+    def converted(value: Any) -> Any:
+        return value._replace(value=converted(value.value)) if isinstance(value, Over) else jnp.asarray(value, float)
+
+    return {name: converted(value) for name, value in named.items()}
 
 
 _systems: OrderedDict[Any, System] = OrderedDict()
@@ -266,7 +218,7 @@ def system_of(model: Model) -> System:
             if has_stale_traces(type(model)):
                 jax.clear_caches()
             system = System(model)
-            key = (model, system.fingerprint, digest(system.parameters, system.unknowns))
+            key = (model, system.fingerprint, digest(system.parameters, system.unknowns, system.sets.patterned))
             system = _systems[key] = _systems.pop(key, system)
             if len(_systems) > _MOST_SYSTEMS:
                 _systems.popitem(last=False)

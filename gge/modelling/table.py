@@ -1,259 +1,268 @@
-"""Numbers by name with one row an economy: data, and parameters. Both are JAX pytrees."""
+"""Numbers by name with one row an economy: data, and parameters. Both are immutable, and JAX pytrees."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from gge.errors import InputError, listing, require_known, warn
-from gge.modelling.display import ShownAsFrame
+from gge.errors import InputError, listing, require_known
+from gge.execution.rows import take_rows
+from gge.execution.tracing import Array, as_jax, without_derivatives, xp
+from gge.modelling.catalog import Arrays, Catalog
+from gge.modelling.changes import Cells, Change, RowIndex, cells_of, index_of
+from gge.modelling.display import ShownAsFrame, frame_of
+from gge.modelling.model import Model
+from gge.modelling.sets import Symbol, numbered
 
-#: A NumPy array, or a JAX one where derivatives pass. Bookkeeping stays in NumPy, which compiles nothing.
-Array = Any
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any number in `tree` is under a JAX transformation, and so cannot be looked at."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def without_derivatives(tree: Any) -> Any:
-    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+Label = str | int
+T = TypeVar("T", bound="Table")
+_NO_SYMBOLS = Catalog(())
 
 
-def backend(tree: Any) -> Any:
-    """The array library for bookkeeping on `tree`."""
-    return jnp if is_traced(tree) else np
-
-
-def as_jax(column: Array) -> jax.Array:
-    """`jnp.asarray` would compile a program for each new length."""
-    return column if isinstance(column, jax.Array) else jax.device_put(np.array(column))
-
-
-def take_rows(tree: Any, rows: Any) -> Any:
-    return jax.tree.map(lambda leaf: backend(leaf).asarray(leaf)[rows], tree)
-
-
-def put_rows(tree: Any, rows: Any, new: Any) -> None:
-    """The reverse of `take_rows`, in place, for a tree of NumPy arrays."""
-    for whole, part in zip(jax.tree.leaves(tree), jax.tree.leaves(new), strict=True):
-        whole[rows] = part
-
-
-def as_column(name: str, value: Any) -> Array:
-    """A float64 array of one dimension. Every kind of number ends as the same type, so none recompiles."""
-    try:
-        column = backend(value).asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a number, or one number a row; got {value!r}.") from None
-    if column.ndim > 1:
-        raise InputError(f"{name} must be a number, or one number a row; got shape {column.shape}.")
-    return column.reshape(-1)
-
-
-class SomeRows(NamedTuple):
-    """New values by position, for a table whose labels repeat."""
-
-    where: np.ndarray
-    values: Array
-
-
-@jax.tree_util.register_pytree_node_class
 class Table(ShownAsFrame):
-    """Columns of numbers, as `table["tau_l"]` or `table.tau_l`, and a label for each row."""
+    """Columns of numbers, as `table["tau_l"]` or `table.tau_l`, and a label for each row.
 
-    _kind = "column"
+    An array has the rows on its first axis. `table["flow"]` is all of it, and `table["flow[US,UK]"]` one element.
+    """
+
+    _arrays: tuple[Array, ...]
+    _rows: RowIndex = eqx.field(static=True)
+    #: Internal: the symbol of each column.
+    catalog: Catalog = eqx.field(static=True)
     #: What must be said wherever results from this table are shown.
-    note = ""
-    #: The row numbers of the DataFrame that it was made from, if that had been sorted or filtered.
-    source_index: tuple[int, ...] | None = None
+    note: str = eqx.field(static=True)
+    _kind: ClassVar[str] = "column"
 
-    def __init__(self, columns: Mapping[str, Any], labels: Iterable[Any], label: str = "economy") -> None:
-        self._labels, self.label = tuple(map(str, labels)), label
-        self.source_index = index_of(labels, len(self._labels)) or index_of(columns, len(self._labels))
-        self.columns: dict[str, Array] = {}
-        for name, value in columns.items():
-            if isinstance(value, pd.Series | Mapping) and not rows_given(self, name, value).all():
-                raise InputError(f"{name} has no value for some of the rows. Give one for each {label}.")
-            self.columns[name] = _fill(name, self._column_from(name, value), len(self._labels))
+    def __init__(
+        self,
+        columns: Mapping[str, Change],
+        labels: Iterable[Label] | RowIndex,
+        label: str = "economy",
+        *,
+        catalog: Catalog = _NO_SYMBOLS,
+        note: str = "",
+    ) -> None:
+        if not isinstance(labels, RowIndex):
+            texts = tuple(map(str, labels))
+            labels = RowIndex(texts, label, index_of(labels, len(texts)) or index_of(columns, len(texts)))
+        symbols = tuple(catalog.stored.get(name) or _symbol_like(name, value) for name, value in columns.items())
+        self._rows, self.catalog, self.note = labels, Catalog(symbols, catalog.patterned), note
+        self._arrays = tuple(_complete(symbol, columns[symbol.name], labels) for symbol in symbols)
+
+    __hash__ = object.__hash__
+
+    @property
+    def columns(self) -> Arrays:
+        """{name: one value, or one array, a row}."""
+        return dict(zip(self.catalog.stored, self._arrays, strict=True))
+
+    @property
+    def row_index(self) -> RowIndex:
+        """Internal."""
+        # jax.tree.map may have changed the number of rows, and then the old labels mean nothing.
+        count = np.size(self._arrays[0]) // self.catalog.symbols[0].size if self._arrays else len(self._rows.labels)
+        return self._rows if count == len(self._rows.labels) else RowIndex(tuple(map(str, range(count))), self.label)
 
     @property
     def labels(self) -> tuple[str, ...]:
-        # jax.tree.map may have changed the number of rows, and then the old labels mean nothing.
-        rows = np.size(next(iter(self.columns.values()), self._labels))
-        return self._labels if rows == len(self._labels) else tuple(map(str, range(rows)))
+        """Of the rows."""
+        return self.row_index.labels
+
+    @property
+    def label(self) -> str:
+        """What a row is, such as "country"."""
+        return self._rows.label
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.columns)
+        return iter(self.catalog.stored)
 
     def __contains__(self, name: str) -> bool:
-        return name in self.columns
+        return name in self.catalog
 
-    def __getitem__(self, name: str) -> Array:
-        require_known([name], self.columns, self._kind)
-        return as_jax(self.columns[name])
+    def __getitem__(self, name: str) -> jax.Array:
+        return as_jax(self.catalog.get(self.columns, name, self._kind))
 
-    def __getattr__(self, name: str) -> Array:
-        if name not in vars(self).get("columns", ()):
+    def __getattr__(self, name: str) -> jax.Array:
+        if name not in vars(self).get("catalog", ()):
             raise AttributeError(f"{type(self).__name__} has no attribute or {self._kind} {name!r}")
         return self[name]
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, /, **changes: Change) -> Self:
         """A copy with new values: a number for all rows, one a row, or {label: number} for some.
 
-        A table of one row grows to the length of the arrays given.
+        An array takes a number, its elements in order or by label, or one such array a row. One of its elements is
+        changed by its own name. A table of one row grows to the length of the arrays given.
         """
-        require_known(changes, self.columns, self._kind)
-        new = {name: self._column_from(name, value) for name, value in changes.items()}
-        rows = max((len(column) for column in new.values()), default=1) if len(self) == 1 else len(self)
-        table = self.take(np.zeros(rows, int)) if rows != len(self) else jax.tree.map(lambda a: a, self)
-        table.columns |= {name: _fill(name, column, rows) for name, column in new.items()}
-        return table
+        cells = _cells(self, changes)
+        rows = max((len(new.values) for new in cells.values()), default=1) if len(self) == 1 else len(self)
+        table = self.take(np.zeros(rows, int)) if rows != len(self) else self
+        return table.rebuilt(_applied(table.catalog, table.columns, cells, rows))
 
-    def with_columns(self, columns: Mapping[str, Any]) -> "Table":
-        """Other columns for the same rows."""
-        table = Table(columns, self.labels, self.label)
-        table.source_index = self.source_index
-        return table
+    def rebuilt(self, columns: Arrays, rows: RowIndex | None = None, catalog: Catalog | None = None) -> Self:
+        """Internal: the same kind of table, with other columns."""
+        return type(self)(
+            columns, rows or self.row_index, catalog=self.catalog if catalog is None else catalog, **self._carried()
+        )
 
-    def _column_from(self, name: str, value: Any) -> Array:
-        if isinstance(value, SomeRows):
-            return np.where(*value, self.columns[name])
-        value = _by_label(name, value, self) if isinstance(value, pd.Series) else value
-        if not isinstance(value, Mapping):
-            return as_column(name, value)
-        column = self.columns.get(name, np.full(len(self), np.nan))
-        require_known(map(str, value), self.labels, self.label)
-        if len(set(map(str, value))) < len(value):
-            raise InputError(f"{name} is given twice for one {self.label}. Keep one value.")
-        labels = np.asarray(self.labels)
-        for label, number in value.items():
-            here = labels == str(label)
-            column = backend((column, number)).where(here, _fill(name, number, 1), column)
-        return column
+    def _carried(self) -> dict[str, Any]:
+        return {"note": self.note}
 
-    def rows_of(self, labels: Iterable[Any]) -> np.ndarray:
+    def rows_of(self, labels: Iterable[Label]) -> np.ndarray:
+        """The positions of the rows with these labels."""
         wanted = [str(label) for label in labels]
         position = {label: row for row, label in enumerate(self.labels)}
         require_known(wanted, position, self.label)
         return np.array([position[label] for label in wanted], int)
 
-    def select(self, *labels: Any) -> Self:
+    def select(self, *labels: Label) -> Self:
         """The rows with these labels."""
         return self.take(self.rows_of(labels))
 
     def take(self, rows: Sequence[int] | np.ndarray) -> Self:
         """The rows at these positions, repeats allowed."""
-        labels, table = self.labels, take_rows(self, np.asarray(rows))
-        table._labels = tuple(np.array(labels, object)[np.asarray(rows)])
-        table.source_index = self.source_index and tuple(np.array(self.source_index)[np.asarray(rows)].tolist())
-        return table
+        taken = take_rows(self, np.asarray(rows))
+        return taken.rebuilt(taken.columns, self.row_index.take(np.asarray(rows)))
 
     def to_frame(self) -> pd.DataFrame:
-        return pd.DataFrame({self.label: self.labels} | {k: np.asarray(v) for k, v in self.columns.items()})
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
-        return (tuple(self.columns.values()),), (
-            tuple(self.columns),
-            self._labels,
-            self.label,
-            self.note,
-            self.source_index,
-        )
-
-    @classmethod
-    def tree_unflatten(cls, static: Any, children: Sequence[Any]) -> Self:
-        table = object.__new__(cls)
-        names, table._labels, table.label, table.note, table.source_index = static
-        table.columns = dict(zip(names, children[0], strict=True))
-        return table
+        """The labels, and a column for each number or element."""
+        return frame_of({self.label: self.labels}, self.catalog.by_element(self.columns))
 
 
 class Anchor(NamedTuple):
     """A known equilibrium for each row, from which the solver sets out."""
 
-    parameters: dict[str, Array]
-    unknowns: dict[str, Array]  # NaN where calibration failed
+    parameters: Arrays
+    unknowns: Arrays  # NaN where calibration failed
 
 
-@jax.tree_util.register_pytree_node_class
 class Params(Table):
     """A model's parameters. Calibrated ones remember their equilibrium, through `replace` too."""
 
-    _kind = "parameter"
-    anchor: Anchor | None = None
-    calibrated_for: Any = None  # the model that was fitted
+    #: Internal.
+    anchor: Anchor | None
+    #: Internal: the model that was fitted.
+    calibrated_for: Model | None = eqx.field(static=True)
+    _kind: ClassVar[str] = "parameter"
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
-        children, static = super().tree_flatten()
-        return (*children, self.anchor), (static, self.calibrated_for)
+    def __init__(
+        self,
+        columns: Mapping[str, Change],
+        labels: Iterable[Label] | RowIndex,
+        label: str = "economy",
+        *,
+        catalog: Catalog = _NO_SYMBOLS,
+        note: str = "",
+        anchor: Anchor | None = None,
+        calibrated_for: Model | None = None,
+    ) -> None:
+        super().__init__(columns, labels, label, catalog=catalog, note=note)
+        self.anchor, self.calibrated_for = anchor, calibrated_for
 
-    @classmethod
-    def tree_unflatten(cls, static: Any, children: Sequence[Any]) -> Self:
-        params = super().tree_unflatten(static[0], children)
-        params.anchor, params.calibrated_for = children[1], static[1]
-        return params
+    __hash__ = object.__hash__
+
+    def _carried(self) -> dict[str, Any]:
+        return {"note": self.note, "anchor": self.anchor, "calibrated_for": self.calibrated_for}
 
 
-def index_of(source: Any, count: int) -> tuple[int, ...] | None:
-    """The row numbers of a DataFrame, a Series or a dict of them, unless they are simply 0, 1, 2, ..."""
-    for part in source.values() if isinstance(source, Mapping) else [source]:
-        if isinstance(part, pd.DataFrame | pd.Series) and part.index.dtype.kind in "iu" and len(part) == count:
-            return None if part.index.equals(pd.RangeIndex(count)) else tuple(part.index.tolist())
-    return None
+def anchored_at(params: Params, anchor: Anchor) -> Params:
+    return eqx.tree_at(lambda old: old.anchor, params, without_derivatives(anchor), is_leaf=lambda node: node is None)
 
 
-def _by_label(name: str, series: pd.Series, table: Table) -> Any:
-    """A Series as {label: value}; or, where its index holds row numbers, as an array in the rows' order."""
-    index, labels, known = series.index, table.labels, set(table.labels)
-    keys, is_numbered = tuple(map(str, index)), index.dtype.kind in "iu"
-    if keys == labels or (set(keys) != known and tuple(index) == table.source_index):
-        return series.to_numpy()
-    if not is_numbered or set(keys) == known:
-        if index.has_duplicates:
-            raise InputError(f"The index of {name} repeats {index[index.duplicated()][0]!r}. Keep one value.")
-        return series.to_dict()
-    if set(keys) <= known and not index.has_duplicates and not set(index) <= set(range(len(labels))):
-        return series.to_dict()  # such as years
-    if len(labels) == 1:  # the table grows to the length of the Series
-        if len(series) > 1 or keys == ("0",) or not labels[0].isdecimal():
-            return series.to_numpy()
-    elif len(series) == len(labels):
-        if index.equals(pd.RangeIndex(len(labels))):
-            return series.to_numpy()
-        if table.source_index is None and sorted(index) == list(range(len(labels))):  # sorted since `to_frame`
-            values, now = series.sort_index().to_numpy(), table.columns.get(name, ())
-            if is_traced(now) or not np.array_equal(values, now):
-                warn(f"{name}: its index was read as row numbers. For its values in the order given, use .to_numpy().")
-            return values
-        if index.is_monotonic_increasing and not any(map(str.isdecimal, known)):  # picked from a longer frame
-            return series.to_numpy()
-    raise InputError(
-        f"The index of {name} ({listing(index, 4)}) does not say which of the rows ({listing(labels, 4)}) each "
-        f"value is for. Index it by label, as text; or give .to_numpy() for one value a row, in order."
+def conformed(table: T, catalog: Catalog) -> T:
+    """A table from anywhere, with a model's arrays as the model has them: whole, and with its labels."""
+    own, columns = table.catalog, table.columns
+    if not (own.arrays or catalog.arrays):
+        return table if own.patterned == catalog.patterned else table.rebuilt(columns, catalog=catalog)
+    for symbol in own.symbols:
+        wanted = catalog.whole(symbol.name) or symbol
+        if symbol.shape != wanted.shape or (symbol.sets and symbol.labels != wanted.labels):
+            found = (
+                f"other labels ({listing(symbol.elements, 3)})" if symbol.sets else f"shape {symbol.shape} in each row"
+            )
+            raise InputError(f"{symbol.name} has {found}, but the model has {wanted}, of shape {wanted.shape}.")
+        if symbol.name not in catalog.stored and symbol.name in catalog and symbol.labels:
+            columns = (
+                Catalog(tuple(map(Symbol, wanted.elements))).unflattened(
+                    columns.pop(symbol.name).reshape(len(table), -1)
+                )
+                | columns
+            )
+    return table.rebuilt(nested(catalog, columns), catalog=catalog.joined(own.arrays))
+
+
+def nested(catalog: Catalog, columns: Arrays) -> Arrays:
+    """With an array in place of the columns of its elements, where they are all there or the array is too."""
+    found = dict(columns)
+    for symbol in catalog.arrays:
+        given = [name for name in symbol.elements if name in columns] if len(columns) > 1 or symbol.size == 1 else []
+        if given and (symbol.name in columns or len(given) == symbol.size):
+            found = catalog.scatter(found, given, [found.pop(name) for name in given])
+            found = {name: value for name, value in found.items() if name not in symbol.places}
+    return found
+
+
+def common_value(table: Table, name: str) -> np.ndarray:
+    """[row]: a number; or for an array, the value that all its elements share, else NaN."""
+    values = np.reshape(table.catalog.get(table.columns, name), (len(table), -1))
+    return np.where(np.ptp(values, axis=1) == 0, values[:, 0], np.nan)
+
+
+def cells_given(table: Table, changes: Mapping[str, Change]) -> dict[str, np.ndarray]:
+    """For each column, the cells that `replace(**changes)` sets."""
+    nowhere = {name: np.zeros(np.shape(column)) for name, column in table.columns.items()}
+    ones = {name: Cells(new.where, np.ones(np.shape(new.values))) for name, new in _cells(table, changes).items()}
+    return {name: column > 0 for name, column in _applied(table.catalog, nowhere, ones, len(table)).items()}
+
+
+def _symbol_like(name: str, value: Any) -> Symbol:
+    """Without a model to say otherwise, the first axis is for the rows."""
+    is_array = isinstance(value, np.ndarray | jax.Array) or (
+        isinstance(value, list) and any(isinstance(v, list) for v in value[:1])
     )
+    return numbered(name, np.shape(value)[1:]) if is_array else Symbol(name)
 
 
-def rows_given(table: Table, name: str, value: Any) -> np.ndarray:
-    """The rows that `replace(name=value)` sets."""
-    if isinstance(value, SomeRows):
-        return value.where
-    value = _by_label(name, value, table) if isinstance(value, pd.Series) else value
-    if not isinstance(value, Mapping):
-        return np.ones(len(table), bool)
-    require_known(map(str, value), table.labels, table.label)
-    return np.isin(table.labels, list(map(str, value)))
+def _filled(name: str, values: Any, rows: int, shape: tuple[int, ...]) -> Array:
+    if np.ndim(values) and len(values) not in (1, rows):
+        raise InputError(f"{name} has {len(values)} values for {rows} rows. Give one, or one a row.")
+    return xp.broadcast_to(values, (rows, *shape))
 
 
-def _fill(name: str, value: Any, rows: int) -> Array:
-    column = as_column(name, value)
-    if len(column) not in (1, rows):
-        raise InputError(f"{name} has {len(column)} values for {rows} rows. Give one, or one a row.")
-    return backend(column).broadcast_to(column, (rows,)).copy()
+def _complete(symbol: Symbol, value: Change, rows: RowIndex) -> Array:
+    cells = cells_of(symbol, value, rows)
+    if not np.all(cells.where):
+        raise InputError(f"{symbol.name} has no value for some of the rows. Give one for each {rows.label}.")
+    return _filled(symbol.name, cells.values, len(rows.labels), symbol.shape).copy()
+
+
+def _cells(table: Table, changes: Mapping[str, Change]) -> dict[str, Cells]:
+    catalog, columns, rows = table.catalog, table.columns, table.row_index
+    names = [catalog.spelling(name, "parameter" if isinstance(table, Params) else "column") for name in changes]
+    return {
+        name: cells_of(catalog.whole(name) or Symbol(name), value, rows, columns.get(name, ()))
+        for name, value in zip(names, changes.values(), strict=True)
+    }
+
+
+def _applied(catalog: Catalog, columns: Arrays, cells: Mapping[str, Cells], rows: int) -> Arrays:
+    """Whole arrays first, so that an element which is named too has the last word."""
+    found, singly = dict(columns), {}
+    for name, (where, values) in sorted(
+        cells.items(), key=lambda item: not (catalog.whole(item[0]) or Symbol("")).labels
+    ):
+        symbol = catalog.whole(name) or Symbol(name)
+        values = _filled(name, values, rows, symbol.shape)
+        values = values if where is True else xp.where(where, values, catalog.get(found, name))
+        if name in catalog.stored:
+            found[name] = values
+        elif symbol.labels:
+            found = catalog.scatter(found, symbol.elements, values.reshape(rows, -1).T)
+        else:
+            singly[name] = values
+    return catalog.scatter(found, singly, list(singly.values()))

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from gge.api.fitting import calibrate, solve
-from gge.calibration.fit import Fit, calibrated_names
+from gge.calibration.dependence import calibrated_names
+from gge.calibration.fit import Fit
 from gge.models.marriage import Marriage, hazard_rates, vital_rates
 from gge.report.exhibits import Exhibit, FigureExhibit, TableExhibit, drawn_by
 

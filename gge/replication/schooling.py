@@ -11,7 +11,7 @@ from gge.calibration.fit import Fit
 from gge.equilibrium.solve import solve_quietly
 from gge.errors import InputError, collected
 from gge.modelling.display import economies_across
-from gge.modelling.model import Values
+from gge.modelling.values import Values
 from gge.models.schooling import setups as named
 from gge.replication.sectors import NOTHING_PUBLISHED, allocation_table
 from gge.report.exhibits import Exhibit, TableExhibit

@@ -14,7 +14,7 @@ from gge.api.analyses import decompose
 from gge.api.fitting import calibrate, economies_from, solve
 from gge.calibration.fit import Fit
 from gge.errors import Failure, collected, warn
-from gge.modelling.model import Named, Values
+from gge.modelling.values import Named, Values
 from gge.models.ces import log_ces
 from gge.models.technology import Technology, equations as eq
 from gge.report.exhibits import Exhibit, FigureExhibit, TableExhibit, drawn_by

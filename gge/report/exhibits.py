@@ -1,9 +1,9 @@
 """The parts of a report or a replication."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
+import equinox as eqx
 import pandas as pd
 
 from gge.modelling.display import ShownAsFrame
@@ -11,7 +11,6 @@ from gge.modelling.display import ShownAsFrame
 FIGURE_KINDS = (".pdf", ".png", ".svg")
 
 
-@dataclass(frozen=True, repr=False)
 class TableExhibit(ShownAsFrame):
     name: str  # of its files
     title: str
@@ -31,8 +30,7 @@ class TableExhibit(ShownAsFrame):
         return self.title
 
 
-@dataclass(frozen=True)
-class FigureExhibit:
+class FigureExhibit(eqx.Module):
     name: str
     title: str
     figure: Callable[[], Any]  # drawn only on request, since Matplotlib is slow to import

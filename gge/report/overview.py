@@ -13,11 +13,12 @@ from gge.equilibrium.solve import Equilibrium, solve
 from gge.equilibrium.transition import Transition, transition
 from gge.errors import InputError, collected
 from gge.modelling.display import economies_across
+from gge.modelling.inspection import declaration
 from gge.modelling.system import system_of
 from gge.report.exhibits import Exhibit, FigureExhibit, TableExhibit, drawn_by
 
 _MOST_ECONOMIES_DRAWN = 24
-_MOST_OUTCOMES_MAPPED = 14
+_MOST_OUTCOMES_MAPPED, _MOST_PARAMETERS_MAPPED = 14, 48
 
 
 def by_label(equilibrium: Equilibrium, of: Sequence[str]) -> pd.DataFrame:
@@ -27,10 +28,11 @@ def by_label(equilibrium: Equilibrium, of: Sequence[str]) -> pd.DataFrame:
 def path_panels(path: Transition, before: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """For each outcome in `before`, dates by economies, with the old steady state first."""
     dates = pd.Index(range(-1, path.status.shape[1]), name="date")
+    outcomes = system_of(path.period).outcome_names.by_element(path.outcomes)
     return {
-        name: pd.DataFrame(np.c_[before[name], path.outcomes[name][: len(before)]].T, dates, before.index)
+        name: pd.DataFrame(np.c_[before[name], outcomes[name][: len(before)]].T, dates, before.index)
         for name in before
-        if name in path.outcomes
+        if name in outcomes
     }
 
 
@@ -46,12 +48,12 @@ def overview(economies: Economies) -> Iterator[Exhibit]:
     yield TableExhibit("equilibrium", "The calibrated equilibrium", economies_across(now.to_frame()), some)
     if not np.any(now.converged):
         return
-    if model.time_use:
+    if declaration(model, "time_use"):
         times = {
             who: by_label(now, list(uses.values())).set_axis(list(uses), axis=1) for who, uses in model.time_use.items()
         }
         yield FigureExhibit("time_use", "Time use by sex", drawn_by("stacked_bars", times))
-    if changes := economies.changes or model.reform:
+    if changes := economies.changes or declaration(model, "reform"):
         yield from _counterfactual(dataclasses.replace(economies, changes=changes), now, headline)
     yield _elasticities(calibrated, now)
     if len(now.status) > 1:
@@ -71,7 +73,11 @@ def _fit_table(moments: pd.DataFrame) -> TableExhibit:
 
 def _counterfactual(economies: Economies, now: Equilibrium, headline: Sequence[str]) -> Iterator[Exhibit]:
     what = ", ".join(
-        f"{k} = {v:g}" if np.ndim(v) == 0 and not isinstance(v, dict) else f"{k} = {v}"
+        f"{k} = {v:g}"
+        if np.ndim(v) == 0 and not isinstance(v, dict)
+        else f"{k} = {dict(v)}"
+        if isinstance(v, dict)
+        else f"new values of {k}"
         for k, v in economies.changes.items()
     )
     after = solve(economies.model, economies.params)
@@ -81,7 +87,8 @@ def _counterfactual(economies: Economies, now: Equilibrium, headline: Sequence[s
     yield FigureExhibit("counterfactual", f"Data against the counterfactual {what}", figure)
     yield TableExhibit("counterfactual_outcomes", f"Outcomes with {what}", economies_across(after.to_frame()))
     if economies.model.period is not None:
-        panels = path_panels(transition(economies, {}, 10), by_label(now, headline))
+        path = transition(economies.model, economies.baseline, economies.params, {}, 10)
+        panels = path_panels(path, by_label(now, headline))
         yield FigureExhibit(
             "transition",
             f"The transition after a surprise move to {what}",
@@ -95,10 +102,13 @@ def _elasticities(economies: Economies, now: Equilibrium) -> FigureExhibit:
     usable = [label for label, ok in zip(labels, now.converged, strict=True) if ok]
     label = economies.model.base if economies.model.base in usable else usable[0]
     one = dataclasses.replace(economies, baseline=economies.baseline.select(label), fit=None)
-    of = list(dict.fromkeys([*system.headline, *economies.model.calibration.targets]))[:_MOST_OUTCOMES_MAPPED]
+    of = system.outcome_names.expanded([*system.headline, *economies.model.calibration.targets])[:_MOST_OUTCOMES_MAPPED]
     found = sensitivity(one, of, None, recalibrate=False)
     table = found.pivot(index="of", columns="wrt", values="elasticity").loc[of, found["wrt"].unique()]
     note = "Percentage change in an outcome (row) as a parameter (column) grows 1% in size, without recalibrating."
+    if (count := table.shape[1]) > _MOST_PARAMETERS_MAPPED:
+        table = table.loc[:, table.abs().max().rank(method="first", ascending=False) <= _MOST_PARAMETERS_MAPPED]
+        note += f" Of {count:,} parameters, these are the {table.shape[1]} with the largest elasticities."
     return FigureExhibit("elasticities", f"Elasticities: {label}", drawn_by("heat_map", table, "elasticity"), [note])
 
 

@@ -1,10 +1,10 @@
 """The Newton layer: a root finder that composes with jit, vmap and every kind of derivative."""
 
-import functools
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,21 +48,17 @@ def newton(
     `tol` bounds the last Newton step, relative to the size of each unknown, so the residual's units do not matter.
     With bounds the residual is >= 0 where x = lower, <= 0 where x = upper, and 0 between. Derivatives with
     respect to `args`, the bounds and traced values that `residual` closes over come from the implicit
-    function theorem. `residual` is compiled once, as by `jax.jit`, so pass what changes in `args`.
+    function theorem. `residual` is compiled once, as by `jax.jit`, so pass what changes in `args`. That may hold
+    Equinox modules, and `residual` may itself be one.
     """
     require_float64()
-    leaves, structure = jax.tree.flatten(args)
-    arrays = [_as_array(leaf) for leaf in leaves]
-    constants = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
     x0, lower, upper, tol = (_as_floats(tree) for tree in (x0, lower, upper, tol))
-    return _newton(residual, structure, constants, x0, arrays, lower, upper, tol, max_steps)
+    return _newton(residual, x0, jax.tree.map(_as_array, args), lower, upper, tol, _as_array(max_steps))
 
 
-def _as_array(leaf: Any) -> Any:
+def _as_array(leaf: object) -> object:
     """Numbers of every Python and NumPy type become float64, so that none of them recompiles."""
-    if isinstance(leaf, numbers.Real) and not isinstance(leaf, bool):
-        return np.float64(float(leaf))
-    return leaf if isinstance(leaf, jax.Array | np.ndarray) else None
+    return np.float64(float(leaf)) if isinstance(leaf, numbers.Real) and not isinstance(leaf, bool) else leaf
 
 
 def _as_floats(tree: Any) -> Any:
@@ -92,20 +88,17 @@ def _with_traced_values_as_argument(f: Callable[[jax.Array], jax.Array], x: jax.
     return g, list(traced.values())
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@eqx.filter_jit
 def _newton(
     residual: Callable[[Any, Any], Any],
-    structure: Any,
-    constants: tuple[Any, ...],
     x0: Any,
-    arrays: list[Any],
+    args: Any,
     lower: Any,
     upper: Any,
     tol: jax.Array,
     max_steps: jax.Array,
 ) -> Root:
     start, unflatten = ravel_pytree(x0)
-    args = structure.unflatten([c if a is None else a for c, a in zip(constants, arrays, strict=True)])
     bounds = None
     if lower is not None or upper is not None:
         bounds = Bounds(_flat_bound(lower, x0, -np.inf), _flat_bound(upper, x0, np.inf))

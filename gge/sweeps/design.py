@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from gge.errors import InputError, listing
-from gge.modelling.table import as_column
+from gge.modelling.changes import as_column
 
 _BITS = 30
 _LOW_BITS = 15

@@ -12,12 +12,13 @@ import numpy as np
 import pyarrow as pa
 
 from gge import __version__
-from gge.calibration.fit import input_values, traced_weights
+from gge.calibration.dependence import input_values, traced_weights
 from gge.errors import InputError, listing, warn
 from gge.execution.fingerprint import digest
 from gge.execution.machine import processor
 from gge.modelling.loading import files_defining
 from gge.modelling.model import Model, fitted_variant
+from gge.modelling.options import option_types
 from gge.modelling.system import is_built_in, system_of
 from gge.sweeps.job import Job
 
@@ -36,25 +37,29 @@ def _fingerprint(job: Job) -> str:
     model, fit = job.economies.model, job.economies.fit
     parts: list[Any] = [system_of(model).fingerprint]
     if job.recalibrate and fit is not None:
-        parts += [system_of(fitted_variant(model)).fingerprint, fit._problem.held, traced_weights(fit).digest(False)]
+        parts += [
+            system_of(fitted_variant(model)).fingerprint,
+            fit.workings.problem.held,
+            traced_weights(fit).digest(False),
+        ]
     return digest(parts)[:32]
 
 
 def described(job: Job) -> dict[str, Any]:
     """Everything that decides the numbers, and what they were computed with. Chunk size and devices do not matter."""
     economies, model, fit = job.economies, job.economies.model, job.economies.fit
-    calibration, anchor = None, economies.params.anchor
+    calibration, anchor, names = None, economies.params.anchor, economies.params.catalog
     if job.recalibrate and fit is not None:
-        problem = fit._problem
+        problem = fit.workings.problem
         calibration = {name: getattr(problem, name) for name in ("free", "targets", "pool", "loss", "errors")}
-        calibration |= {"given": sorted(problem.given), "weights": np.ravel(fit._inputs.weights).tolist()}
+        calibration |= {"given": sorted(problem.given), "weights": np.ravel(fit.workings.inputs.weights).tolist()}
         calibration |= {"inputs": _plain(input_values(fit)), "set": sorted(economies.changes)}
     sweep = {
         "model": {"name": model.name, "options": model.options, "fingerprint": _fingerprint(job)},
         "economies": {"label": model.label, "labels": economies.labels},
-        "data": None if fit is None else _plain(fit.data.columns),
-        "parameters": _plain(economies.params.columns),
-        "origin": None if anchor is None else _plain(anchor.parameters),
+        "data": None if fit is None else _plain(fit.data.catalog.by_element(fit.data.columns)),
+        "parameters": _plain(names.by_element(economies.params.columns)),
+        "origin": None if anchor is None else _plain(names.by_element(anchor.parameters)),
         "design": job.design.record(),
         "recalibration": calibration,
         "columns": {"varied": job.varied_columns, "results": job.result_columns},
@@ -100,8 +105,16 @@ def require_same(job: Job, now: dict[str, Any], manifest: dict[str, Any], folder
     ours, theirs = now["sweep"], manifest["sweep"]
     model, recorded = dict(ours["model"]), dict(theirs.get("model") or {})
     fingerprints, source = (model.pop("fingerprint"), recorded.pop("fingerprint", None)), recorded.pop("source", None)
+    # A number or a text that an earlier release took for a constant is an option now.
+    types, cls = option_types(type(job.economies.model)), type(job.economies.model)
+    recorded["options"] = {k: getattr(cls, k) for k in types if types[k] in (float, str)} | dict(
+        recorded.get("options") or {}
+    )
     is_first_format = manifest["format_version"] == 1
-    same_tools = all(manifest.get(key) == now[key] for key in ("versions", "machine"))
+    # A built-in model may be rewritten without a new number, so its rows decide.
+    same_tools = all(manifest.get(key) == now[key] for key in ("versions", "machine")) and not is_built_in(
+        job.economies.model
+    )
     # Calibrating again, on another machine or in another release, may move the parameters' last digits.
     tolerances = {"parameters": 1e-9, "origin": 1e-9}
     keys = [key for key in ours if key != "model" and not (is_first_format and key == "origin")]

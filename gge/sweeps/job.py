@@ -1,5 +1,6 @@
 """One sweep as a value that can travel to a worker, and the computation of one chunk of it."""
 
+import functools
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,14 +10,16 @@ import pyarrow as pa
 
 from gge.analysis.economies import Economies
 from gge.analysis.inference import repeated
-from gge.analysis.sensitivity import outcome_slopes, recalibrated_response, result_values
+from gge.analysis.sensitivity import recalibrated_response, result_values
+from gge.analysis.slopes import outcome_slopes
 from gge.calibration.fit import refit
 from gge.calibration.swap import swapped
 from gge.equilibrium.solve import solve_quietly
 from gge.execution.batching import among
-from gge.execution.devices import running_on
+from gge.execution.devices import Devices, devices_for, running_on
+from gge.execution.rows import put_rows, take_rows
 from gge.modelling.system import ON_REQUEST, System, system_of
-from gge.modelling.table import Params, put_rows, take_rows
+from gge.modelling.table import Params
 from gge.solver.status import STATUS_NAMES
 from gge.sweeps.design import Design
 from gge.sweeps.launcher import Launcher
@@ -69,14 +72,22 @@ class Job:
         return [*self.of, *slopes]
 
     @property
+    def devices(self) -> Devices:
+        cost = system_of(self.economies.model).cost
+        return devices_for(cost.operations * self.design.draws * len(self.economies.labels))
+
+    @functools.cached_property
     def square(self) -> tuple[System, Params] | None:
         """The one square system whose roots are this sweep's rows, if there is one, and its parameters."""
         economies, system = self.economies, system_of(self.economies.model)
         if not self.recalibrate:
             return system, economies.params
         fit = economies.require_fit("Recalibrating")
-        swap = swapped(fit) if system is fit._problem.system and not economies.changes else None
+        swap = swapped(fit) if system is fit.workings.problem.system and not economies.changes else None
         return swap and (system_of(swap[0]), swap[1])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "square"}  # a worker builds its own
 
     def table(self, chunk: int) -> tuple[pa.Table, Tally]:
         draws, labels = self.draws_in(chunk), self.economies.labels
@@ -93,7 +104,7 @@ class Job:
         columns |= zip(self.varied_columns, map(by_row, points), strict=True)
         columns["status"] = _coded(solved.status.astype(np.int8, copy=False), STATUS_NAMES)
         columns |= zip(self.result_columns, solved.columns, strict=True)
-        for name in set(self.of) & set(ON_REQUEST) - set(system_of(self.economies.model).outcome_names):
+        for name in set(self.of) & set(ON_REQUEST) - system_of(self.economies.model).outcome_names.stored.keys():
             columns[name] = columns[name] == 1
         counts = {STATUS_NAMES[code]: int(n) for code, n in enumerate(np.bincount(solved.status)) if n}
         schema = pa.schema(
@@ -105,7 +116,9 @@ class Job:
         """Every economy at each of the points, given as [name, point]."""
         if self.predictor is None or (square := self.square) is None:
             return self._slowly(points, np.arange(points.shape[1] * len(self.economies.labels)))
-        launcher = Launcher(*square, self.design, self.of, self.derivatives, self.predictor, self.chunk_draws)
+        launcher = Launcher(
+            *square, self.design, self.of, self.derivatives, self.predictor, self.chunk_draws, self.devices
+        )
         status, columns, cautions, _ = launcher.solve(points)
         counted = _counted({text: on & (status == 0) for text, on in cautions.items()})
         if len(hard := np.flatnonzero(status)):

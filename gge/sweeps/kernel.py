@@ -15,7 +15,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gge.equilibrium.requirements import judged, parameters_valid
 from gge.execution.compiling import compiled, placed
-from gge.modelling.system import Point, System
+from gge.modelling.system import ON_REQUEST, Point, System
+from gge.solver.bounds import project
 from gge.solver.control import once
 from gge.solver.search import TOLERANCE, newton_search, unstarted
 from gge.solver.status import Status
@@ -24,6 +25,8 @@ from gge.sweeps.predictor import Fitted, Method, centred, terms
 
 #: From a start that is as near as it should be, Newton needs no more.
 _MOST_JACOBIANS = 6
+#: More results than this come as one array, so that the program does not grow with their number.
+MOST_COLUMNS = 128
 
 
 class Shape(NamedTuple):
@@ -62,7 +65,7 @@ def _solve_block(
     system, space, fitted, varied = shape.system, shape.system.space, economy.fitted, list(points)
 
     def at(values: Sequence[jax.Array]) -> Point:
-        return economy.parameters | dict(zip(shape.names, values, strict=True))
+        return system.parameter_names.scatter(economy.parameters, shape.names, values)
 
     @lanes.across
     def conditions(u: jax.Array, values: Sequence[jax.Array]) -> list[jax.Array]:
@@ -71,8 +74,10 @@ def _solve_block(
 
     @lanes.across
     def outcomes(u: jax.Array, values: Sequence[jax.Array]) -> list[jax.Array]:
-        found = system.outcomes(u, at(values))
-        return [found.get(name, jnp.zeros(())) for name in shape.of]
+        names, found = system.result_names, dict.fromkeys(ON_REQUEST, jnp.zeros(())) | system.outcomes(u, at(values))
+        return (
+            [names.gather(found, shape.of)] if len(shape.of) > MOST_COLUMNS else [names.get(found, k) for k in shape.of]
+        )
 
     @lanes.across
     def verdict(u: jax.Array, values: Sequence[jax.Array]) -> tuple[jax.Array, dict[str, jax.Array]]:
@@ -94,7 +99,9 @@ def _solve_block(
     basis = terms(centred(points, economy.box).astype(fitted.roots.dtype), shape.degree)
     # A GPU would otherwise multiply single precision with ten bits.
     roots, inverse = (jnp.dot(c, basis[: c.shape[1]], precision="highest") for c in (fitted.roots, fitted.inverses))
-    predicted = lanes.projected(space, list(roots.astype(points.dtype)))
+    is_large = shape.method == Method.NEWTON  # then the unknowns stay one array
+    roots = roots.astype(points.dtype)
+    predicted: Any = project(roots.T, space.bounds).T if is_large else lanes.projected(space, list(roots))
     if shape.method == Method.CHORDS:  # with the other sign of the determinant, these steps would diverge
         inverse, sign = inverse.reshape(system.size, system.size, -1), fitted.sign
         u, is_root = lanes.chord_steps(
@@ -104,12 +111,14 @@ def _solve_block(
         u = [jnp.where(jnp.isnan(start), own, start) for start, own in zip(starts, predicted, strict=True)]
         u, is_root, sign = lanes.newton_steps(lambda u: conditions(u, varied), space, u, shape.pivot, steps)
     else:
-        found, is_root, sign = searched(predicted, varied)
-        u = list(found)
+        u, is_root, sign = searched(predicted, varied)
 
     vouched = is_root & (sign == fitted.sign)
-    for end, start, size in zip(u, predicted, lanes.sizes(space, predicted), strict=True):
-        vouched &= jnp.abs(end - start) <= fitted.reach * size
+    if is_large:
+        vouched &= jnp.all(jnp.abs(u - predicted) <= fitted.reach * space.size(predicted.T).T, axis=0)
+    else:
+        for end, start, size in zip(u, predicted, lanes.sizes(space, predicted), strict=True):
+            vouched &= jnp.abs(end - start) <= fitted.reach * size
     columns, (status, cautions) = outcomes(u, varied), verdict(u, varied)
     if shape.derivatives:
         slopes, exact = lanes.slopes(conditions, outcomes, space, u, varied, shape.pivot)

@@ -23,7 +23,9 @@ Rows = list[jax.Array]
 
 def across(f: Callable[[jax.Array, Sequence[jax.Array]], Any]) -> Callable[[Rows, Rows], Any]:
     """f(u, varied values) of one point, as a function of rows."""
-    return lambda u, varied: jax.vmap(f, in_axes=(1, 0), out_axes=-1)(jnp.stack(u), varied)
+    return lambda u, varied: jax.vmap(f, in_axes=(1, 0), out_axes=-1)(
+        u if isinstance(u, jax.Array) else jnp.stack(u), varied
+    )
 
 
 def in_turn(push: Callable[[Rows], Rows], moves: Sequence[jax.Array]) -> Rows:

@@ -9,8 +9,9 @@ import numpy as np
 
 from gge.equilibrium.solve import point_of
 from gge.execution import devices as placing
+from gge.execution.rows import put_rows, take_rows
 from gge.modelling.system import System
-from gge.modelling.table import Params, put_rows, take_rows
+from gge.modelling.table import Params
 from gge.solver.status import Status
 from gge.sweeps.design import Design
 from gge.sweeps.kernel import Block, Economy, Shape, compiled_kernel
@@ -32,11 +33,11 @@ class Launcher:
     derivatives: bool
     predictor: Predictor
     most_points: int
+    devices: placing.Devices
 
     def _run(self, row: int, steps: int, points: np.ndarray, starts: np.ndarray | None) -> Block:
         """One economy's points, in calls of one shape, so that any number of them compiles nothing new."""
-        predictor, cost = self.predictor, self.system.cost
-        devices = placing.devices_for(cost.operations * self.design.draws * len(self.params))
+        predictor, cost, devices = self.predictor, self.system.cost, self.devices
         how = (predictor.degree, predictor.method, predictor.pivot)
         shape = Shape(self.system, self.design.names, self.of, self.derivatives, *how, devices)
         parameters, fitted = take_rows((point_of(self.system, self.params), predictor.fitted), row)
@@ -74,7 +75,7 @@ class Launcher:
             if len(left := np.flatnonzero(found.status == Status.STALLED)):
                 again = self._run(row, steps, points[:, left], found.ends[:, left] if resumes else None)
                 put_rows(found, (..., left), again)
-        return found._replace(ends=None)
+        return found._replace(ends=None, columns=[row for part in found.columns for row in np.atleast_2d(part)])
 
     def solve(self, points: np.ndarray) -> Block:
         """Every economy at each of the points, in the order [point, economy]."""

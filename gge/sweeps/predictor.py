@@ -20,8 +20,13 @@ from gge.equilibrium.requirements import IDENTITY_TOLERANCE, with_spread
 from gge.equilibrium.solve import point_of
 from gge.equilibrium.uniqueness import scaled_jacobians
 from gge.execution.batching import Batched
+from gge.execution.rows import any_in_row, take_rows
+from gge.execution.tracing import (
+    unless_traced,
+    xp,
+)
 from gge.modelling.system import Point, System
-from gge.modelling.table import Params, backend, take_rows
+from gge.modelling.table import Params
 from gge.solver.bounds import project, unmet
 from gge.solver.control import once
 from gge.solver.implicit import linearise
@@ -33,6 +38,8 @@ from gge.sweeps.design import Design, Points, Sobol
 #: A pilot point costs a hundred of the others. Up to 512 of them are worth more, for what they say about folds.
 _SMALLEST_PILOT, _ORDINARY_PILOT, _LARGEST_PILOT = 128, 512, 1024
 _POINTS_A_TERM = 3
+#: Of all parameters of all points in the pilot.
+_MOST_NUMBERS = 2**23
 #: For the equilibrium and for the inverse. More terms would cost more than the step that they save.
 _MOST_TERMS, _MOST_INVERSE_TERMS = 220, 40
 _HIGHEST_DEGREE = 12
@@ -83,13 +90,15 @@ def _halves(names: int, degree: int) -> np.ndarray:
     return np.array([(place[m[: len(m) // 2]], place[m[len(m) // 2 :]]) for m in monomials]).T
 
 
+_stored = unless_traced(once)(lambda known: known)
+
+
 def terms(z: Any, degree: int) -> Any:
     """All monomials up to `degree` of z = [name, point], lowest degree first."""
-    xp = backend(z)
     if degree <= 1:
         return xp.concatenate([xp.ones_like(z[:1]), z[: len(z) * degree]])
     lower, (left, right) = terms(z, (degree + 1) // 2), _halves(len(z), degree)
-    lower = lower if xp is np else once(lower)
+    lower = _stored(lower)
     return lower[left] * lower[right]
 
 
@@ -176,7 +185,7 @@ def _leads_astray(system: System, start: np.ndarray, end: np.ndarray, reach: flo
 
 
 def _allowed_gaps(system: System, found: Search, p: Point) -> dict[str, np.ndarray]:
-    if not system.identities.shapes:
+    if not system.identities.names:
         return {}
     gaps, spreads = _identity_sizes(system)(take_rows((found.x, p), np.flatnonzero(found.status == 0)[:128]))
     return {k: np.asarray(np.median(spreads[k], axis=0) + 10 * np.abs(gap).max(axis=0)) for k, gap in gaps.items()}
@@ -224,6 +233,7 @@ def _stacked(fits: list[Fitted]) -> Fitted:
 def learn(system: System, base: Params, design: Design, derivatives: bool) -> Predictor | None:
     """None if the sweep is too small to repay a pilot, or if predictions could not be trusted."""
     size = min(design.draws // 16, max(design.draws // 512, _ORDINARY_PILOT), _LARGEST_PILOT)
+    size = min(size, max(_MOST_NUMBERS // len(system.parameter_names), _SMALLEST_PILOT))
     small = system.size <= _MOST_UNKNOWNS
     if (
         size < _SMALLEST_PILOT or (derivatives and not small) or base.anchor is None
@@ -242,7 +252,9 @@ def learn(system: System, base: Params, design: Design, derivatives: bool) -> Pr
         p = point_of(system, params)
         found, jumped = locator.locate(p, params.anchor, quick=True)
         ok, refused = found.status == 0, np.isin(found.status, (Status.INVALID_PARAMETERS, Status.INADMISSIBLE))
-        if np.all(found.status == Status.INVALID_PARAMETERS) and np.isnan(list(p.values())).any():  # not calibrated
+        if (
+            np.all(found.status == Status.INVALID_PARAMETERS) and any_in_row(map(np.isnan, p.values())).any()
+        ):  # not calibrated
             pilots.append(None)
             continue
         if jumped.any() or not np.all(ok | refused) or not (ok & held_out).any() or np.ptp(found.sign[ok]):

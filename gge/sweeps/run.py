@@ -8,10 +8,10 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -27,6 +27,7 @@ from gge.modelling.system import system_of
 from gge.solver.status import Status
 from gge.sweeps.cluster import chunks_from_workers
 from gge.sweeps.job import Job, Tally
+from gge.sweeps.kernel import MOST_COLUMNS
 from gge.sweeps.predictor import learn
 from gge.sweeps.store import Store
 
@@ -37,8 +38,7 @@ _BLOCKS_A_CHUNK = 1024
 _MOST_THREADS = 32
 
 
-@dataclass(frozen=True, repr=False)
-class Sweep:
+class Sweep(eqx.Module):
     """A finished sweep: the number of rows with each status, and the rows themselves on request."""
 
     counts: dict[str, int]
@@ -81,7 +81,7 @@ def default_chunk_rows(model: Model, columns: int, rows: int, slow: bool) -> int
     accelerated = placing.is_accelerator(placing.devices_for(cost.operations * rows)[0])
     # A large system's lanes each take longer.
     by_work = cost.lanes(accelerated) * _BLOCKS_A_CHUNK // max(cost.unknowns // 16, 1)
-    by_memory = (2**26 if accelerated else 2**22) // columns
+    by_memory = (2**26 if accelerated else 2**22) // max(columns, len(system_of(model).parameter_names) // 8)
     return max(min(by_work, by_memory) // (16 if slow else 1), 8)
 
 
@@ -90,7 +90,9 @@ def prepared(job: Job) -> Job:
     if (square := job.square) is None:
         return job
     with progress.task("Preparing"), among(job.design.draws):
-        predictor = learn(*square, job.design, job.derivatives)
+        predictor = (
+            learn(*square, job.design, job.derivatives) if len(job.of) <= MOST_COLUMNS or not job.derivatives else None
+        )
     return dataclasses.replace(job, predictor=predictor)
 
 
@@ -127,9 +129,7 @@ def _compute(
         return tally
 
     # One thread for each core or GPU keeps it busy while another writes.
-    cost = system_of(job.economies.model).cost
-    devices = placing.devices_for(cost.operations * job.design.draws * len(job.economies.labels))
-    busy = len(devices) if placing.is_accelerator(devices[0]) else cores()
+    busy = len(job.devices) if placing.is_accelerator(job.devices[0]) else cores()
     yield from _in_parallel(with_context(work), chunks, min(busy + 1, _MOST_THREADS))
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from gge.analysis.inference import spread_of
-from gge.analysis.sensitivity import long_frame, resolution
+from gge.analysis.sensitivity import long_frame
+from gge.analysis.slopes import resolution
 from gge.equilibrium.messages import about_rows
 from gge.equilibrium.solve import solve_quietly
 from gge.errors import Failure, InputError, warn

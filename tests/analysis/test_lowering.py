@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import gge
-from gge.analysis.sensitivity import outcome_slopes
+from gge.analysis.slopes import outcome_slopes
 from gge.modelling.system import system_of
 from gge.sweeps.kernel import Economy, Shape, sharded
 from gge.sweeps.predictor import Fitted, Method

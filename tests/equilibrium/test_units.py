@@ -32,7 +32,7 @@ def with_units(cls):
     """The model with a parameter in front of each condition and identity, so that new units compile nothing."""
     plain = cls()
     system = system_of(plain)
-    shapes = {"conditions": system.condition_names, "identities": list(system.identities.shapes)}
+    shapes = {"conditions": list(system.conditions.names), "identities": list(system.identities.names.stored)}
     units = {f"unit {kind} {name}": Parameter(1.0, "(0, inf)") for kind, names in shapes.items() for name in names}
 
     class Rescaled(cls):
@@ -40,7 +40,7 @@ def with_units(cls):
 
         def conditions(self, x, p):
             found = system.ordered(super().conditions(x, p))
-            factors = iter(p[f"unit conditions {name}"] for name in system.condition_names)
+            factors = iter(p[f"unit conditions {name}"] for name in list(system.conditions.names))
             return {k: v * jnp.array([next(factors) for _ in range(v.size)]).reshape(v.shape) for k, v in found.items()}
 
         def identities(self, x, p):
@@ -54,8 +54,8 @@ def in_units(cls, factors):
     model, params, units = with_units(cls)
     params = params or anchored(gge.solve(cls(), {"A": 1.0}))
     extra = {name: np.array([factor]) for name, factor in zip(units, factors(len(units)), strict=True)}
-    scaled = gge.Params(params.columns | extra, params.labels)
-    scaled.anchor = params.anchor._replace(parameters=params.anchor.parameters | extra)
+    anchor = params.anchor._replace(parameters=params.anchor.parameters | extra)
+    scaled = gge.Params(params.columns | extra, params.labels, anchor=anchor)
     return model, scaled
 
 

@@ -92,6 +92,6 @@ def test_rules_on_arrays_are_still_checked():
         def check_data(self, d):
             return {"the sum must be below 3": jnp.sum(jnp.array([d.wage, d.hours])) < 3}
 
-    assert not is_plain(system_of(Summed()).data_rules.program)
+    assert not is_plain(system_of(Summed()).data_rules.jaxpr)
     with pytest.raises(gge.InputError, match="below 3"):
         gge.calibrate(Summed())

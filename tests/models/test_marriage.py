@@ -7,8 +7,8 @@ from scipy import optimize
 
 import gge
 from gge.equilibrium.solve import solve_quietly
-from gge.modelling.model import Values
 from gge.modelling.system import system_of
+from gge.modelling.values import Values
 from gge.models import Marriage
 from gge.models.marriage import allocations, hazard_rates, matching, vital_rates
 from tests.helpers import central, experiment, row_of

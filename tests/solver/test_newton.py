@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -110,16 +111,11 @@ def test_a_failed_lane_spoils_its_own_derivatives_and_no_others():
 
 
 def test_new_numbers_of_any_type_do_not_trace_again():
-    traces = []
-
+    @eqx.debug.assert_max_traces(max_traces=1)
     def counted(x, a):
-        traces.append(a)
         return x - a
 
-    gge.newton(counted, 1.0, 2.0)
-    before = len(traces)
-    assert [gge.newton(counted, 1, a).x for a in (3, np.float32(4), np.int64(5))] == [3, 4, 5]
-    assert len(traces) == before
+    assert [gge.newton(counted, 1, a).x for a in (2.0, 3, np.float32(4), np.int64(5))] == [2, 3, 4, 5]
 
 
 def test_float32_is_refused_unless_asked(monkeypatch):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from gge.modelling.model import Named, Values
+from gge.modelling.values import Named, Values
 
 YEARS_A_PERIOD = 25
 

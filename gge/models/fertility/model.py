@@ -5,7 +5,8 @@ from pathlib import Path
 from jax.numpy import log
 
 from gge.modelling.declarations import Column, Parameter, Setup, Unknown
-from gge.modelling.model import Model, Named, Values
+from gge.modelling.model import Model
+from gge.modelling.values import Named, Values
 from gge.models.fertility import equations as eq
 
 _PARAMETERS = {

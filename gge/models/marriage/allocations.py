@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.numpy import exp, log
 
-from gge.modelling.model import Values
+from gge.modelling.values import Values
 from gge.models.ces import log_ces, logit
 from gge.solver.elementwise import scalar_roots
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
 
-from gge.modelling.model import Values
+from gge.modelling.values import Values
 
 AGES = 65 - 18 + 1
 TOP = 7  # the best match, in standard deviations of a new draw

@@ -10,7 +10,8 @@ import numpy as np
 
 from gge.errors import InputError
 from gge.modelling.declarations import Unknown
-from gge.modelling.model import Model, Named, Values
+from gge.modelling.model import Model
+from gge.modelling.values import Named, Values
 from gge.models.marriage import declarations as declared, matching
 from gge.models.marriage.allocations import HOURS_A_WEEK, allocate, households, singles_and_couples, utilities
 from gge.models.marriage.declarations import GROUPS

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.numpy import exp, log
 from jax.scipy.special import ndtri
 
-from gge.modelling.model import Named, Values
+from gge.modelling.values import Named, Values
 from gge.models.marriage import allocations, matching
 from gge.models.marriage.allocations import HOURS_A_WEEK, MAN, WOMAN, Allocation, singles_and_couples, total
 from gge.solver.linear import pivoted_solve

@@ -6,7 +6,7 @@ It is the appendix's system with the six differences that docs/models/schooling.
 import jax
 from jax.numpy import log
 
-from gge.modelling.model import Values
+from gge.modelling.values import Values
 from gge.models.schooling import equations as eq
 from gge.models.sectors.demand import ACTIVITIES, SEXES, ByName, demand
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.numpy import exp, log
 
-from gge.modelling.model import Named, Values
+from gge.modelling.values import Named, Values
 from gge.models.sectors.demand import ACTIVITIES, GOODS, MODERN, SEXES, ByName, Demand, demand, market_hours
 
 

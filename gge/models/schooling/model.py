@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.numpy import exp, log
 
 from gge.modelling.declarations import Column, Parameter, Setup, Unknown
-from gge.modelling.model import Model, Named, Values
+from gge.modelling.model import Model
+from gge.modelling.values import Named, Values
 from gge.models.schooling import authors, equations as eq, setups
 from gge.models.schooling.second_order import curvatures
 from gge.models.sectors import declarations as shared, inversion

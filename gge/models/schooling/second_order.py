@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.numpy import exp, log
 
-from gge.modelling.model import Values
+from gge.modelling.values import Values
 from gge.models.schooling import equations as eq
 from gge.models.sectors.demand import SECTORS, SEXES, ByName, elasticity
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from gge.modelling.declarations import Setup
-from gge.modelling.model import Values
+from gge.modelling.values import Values
 from gge.models.sectors.declarations import HOUR_RATIOS, PRODUCTIVITIES, WEIGHTS
 
 FREE = ("hat_c", "varphi", "beta_f", *PRODUCTIVITIES)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from jax.numpy import exp, log
 
-from gge.modelling.model import Named, Values
+from gge.modelling.values import Named, Values
 from gge.models.sectors.demand import (
     ACTIVITIES,
     GOODS,

@@ -5,7 +5,8 @@ from pathlib import Path
 from jax.numpy import log
 
 from gge.modelling.declarations import Setup, Unknown
-from gge.modelling.model import Model, Named, Values
+from gge.modelling.model import Model
+from gge.modelling.values import Named, Values
 from gge.models.sectors import declarations as declared, inversion
 from gge.models.sectors.demand import ACTIVITIES, ByName, Demand, demand, structure, time_summary
 

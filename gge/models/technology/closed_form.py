@@ -2,7 +2,7 @@
 
 from jax.numpy import exp, log
 
-from gge.modelling.model import Named, Values
+from gge.modelling.values import Named, Values
 from gge.models.ces import log_ces
 from gge.models.technology.equations import SEXES, labour, leisure, skill
 

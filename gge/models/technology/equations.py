@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.numpy import exp, log
 
-from gge.modelling.model import Values
+from gge.modelling.values import Values
 from gge.models.ces import log_ces, log_ces_shares, log_shares
 
 SEXES = ("m", "f")

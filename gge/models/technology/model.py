@@ -8,7 +8,8 @@ import jax
 from jax.numpy import exp, log
 
 from gge.modelling.declarations import Parameter, Setup
-from gge.modelling.model import Model, Named, Values
+from gge.modelling.model import Model
+from gge.modelling.values import Named, Values
 from gge.models.technology import declarations as declared, equations as eq
 from gge.models.technology.closed_form import closed_form
 from gge.models.technology.equations import SEXES, BySex

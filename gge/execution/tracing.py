@@ -1,0 +1,99 @@
+"""The one place that asks whether numbers are traced by JAX or known.
+
+Known numbers stay in NumPy, which compiles nothing, and can be checked, reported on and dealt out row by row. Traced
+ones must pass through JAX unseen. Code elsewhere is written once for both, with what this module offers.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+P = ParamSpec("P")
+T = TypeVar("T")
+#: A NumPy array, or a JAX one where derivatives pass.
+Array: TypeAlias = np.ndarray | jax.Array
+
+
+def _is_traced(tree: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def without_derivatives(tree: T) -> T:
+    """Under `grad` alone that leaves known numbers; under `jit` or `vmap` they stay traced."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if _is_traced(a) else a, tree)
+
+
+class _Either:
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        def call(*args: object, **keywords: object) -> Any:
+            return getattr(jnp if _is_traced((args, keywords)) else np, name)(*args, **keywords)
+
+        return call
+
+
+#: `xp.where` is NumPy's function for known arguments and JAX's for traced ones; and so for every other name.
+xp = _Either()
+
+
+def as_jax(column: Array) -> jax.Array:
+    """`jnp.asarray` would compile a program for each new length."""
+    return column if isinstance(column, jax.Array) else jax.device_put(np.array(column))
+
+
+def nothing(*args: object, **keywords: object) -> None:
+    """The `otherwise` of a step that is simply left out."""
+
+
+def unless_traced(otherwise: Callable[..., Any]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Under any JAX transformation, `otherwise` is called in the function's place."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @functools.wraps(function)
+        def either(*args: P.args, **keywords: P.kwargs) -> T:
+            return (otherwise if _is_traced((args, keywords)) else function)(*args, **keywords)
+
+        return either
+
+    return decorate
+
+
+def if_known(otherwise: Callable[..., Any]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """The same for a function that only looks at its arguments, which it can do under `grad` too."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @functools.wraps(function)
+        def stripped(*args: Any, **keywords: Any) -> T:
+            args, keywords = without_derivatives((args, keywords))
+            return unless_traced(otherwise)(function)(*args, **keywords)
+
+        return unless_traced(stripped)(function)
+
+    return decorate
+
+
+@unless_traced(jax.lax.while_loop)
+def while_loop(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
+@unless_traced(lambda step, state, count: jax.lax.scan(lambda state, _: step(state), state, None, count)[1])
+def collect(step: Callable[[T], tuple[T, Any]], state: T, count: int) -> Any:
+    """The second results of so many steps, each from the state that the last one left, stacked on a first axis."""
+    results = []
+    for _ in range(count):
+        state, result = step(state)
+        results.append(result)
+    return jax.tree.map(lambda *by_step: np.stack(by_step), *results)
+
+
+@unless_traced(lambda array, index, value: jnp.asarray(array).at[index].set(value))
+def with_entry(array: Array, index: Any, value: Any) -> Array:
+    """`array` with `value` at `index`. A known array is changed in place."""
+    array[index] = value
+    return array

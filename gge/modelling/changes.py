@@ -1,0 +1,214 @@
+"""The forms in which a user gives new values for a table, and the cells that each one means."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from jax.typing import ArrayLike
+
+from gge.errors import InputError, listing, require_known, warn
+from gge.execution.tracing import Array, if_known, with_entry, xp
+from gge.modelling.sets import Symbol
+
+
+@dataclass(frozen=True)
+class RowIndex:
+    """What a table's rows are."""
+
+    labels: tuple[str, ...]
+    label: str = "economy"
+    #: The row numbers of the DataFrame that the table was made from, if that had been sorted or filtered.
+    source_index: tuple[int, ...] | None = None
+
+    def take(self, rows: np.ndarray) -> "RowIndex":
+        numbers = self.source_index and tuple(np.array(self.source_index)[rows].tolist())
+        return RowIndex(tuple(np.array(self.labels, object)[rows]), self.label, numbers)
+
+
+class Cells(NamedTuple):
+    """New values by position. Both have an axis for the rows first; an axis of length one, or none, stands for all."""
+
+    where: Array | bool
+    values: Array
+
+
+class ByRow(dict[str, Any]):
+    """{label of a row: value}, even where an array's elements have the same labels."""
+
+
+#: A number for all rows, one a row, or {label: number} for some. For an array also its elements, in order or by label.
+Change: TypeAlias = ArrayLike | Sequence[Any] | Mapping[Any, Any] | pd.Series | pd.DataFrame
+
+
+def _as_floats(name: str, value: Any, expected: str) -> Array:
+    try:
+        return xp.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be {expected}; got {value!r:.200}.") from None
+
+
+def as_column(name: str, value: Any) -> Array:
+    """A float64 array of one dimension. Every kind of number ends as the same type, so none recompiles."""
+    if (column := _as_floats(name, value, "a number, or one number a row")).ndim > 1:
+        raise InputError(f"{name} must be a number, or one number a row; got shape {column.shape}.")
+    return column.reshape(-1)
+
+
+def cells_of(symbol: Symbol, value: Change, rows: RowIndex, now: Any = ()) -> Cells:
+    """What `value` means for a symbol, whose values are `now` these. Both parts have all the symbol's axes."""
+    if isinstance(value, Cells):
+        where, values = (xp.asarray(part) for part in value)
+        return Cells(*(a.reshape(*a.shape, *[1] * (1 + len(symbol.shape) - a.ndim)) for a in (where, values)))
+    if not symbol.labels and isinstance(value, pd.Series):
+        value = _by_label(symbol.name, value, rows, now)
+    if _is_labelled(value):
+        by_row = not symbol.labels or _is_by_row(symbol, value, rows)
+        axes = [(rows.label, rows.labels)] * by_row + _axes_of(symbol)
+        cells = _placed(symbol.name, value, axes)
+        return cells if by_row else Cells(cells.where[None], cells.values[None])  # type: ignore[index]
+    if not symbol.labels:
+        return Cells(True, as_column(symbol.name, value))
+    expected = f"a number, an array of shape {symbol.shape}, or one such array a row"
+    values = _as_floats(symbol.name, value, expected)
+    if values.shape not in ((), symbol.shape) and values.shape[1:] != symbol.shape:
+        raise InputError(f"{symbol.name} must be {expected}; got shape {values.shape}.")
+    return Cells(
+        True, values.reshape(-1, *symbol.shape) if values.ndim else values.reshape(1, *[1] * len(symbol.shape))
+    )
+
+
+def declared_array(symbol: Symbol, value: Change) -> np.ndarray:
+    """The value or guess of an array: one number, all its elements in order, or all of them by label."""
+    cells = (
+        _placed(symbol.name, value, _axes_of(symbol)) if _is_labelled(value) else Cells(True, np.asarray(value, float))
+    )
+    if not np.all(cells.where):
+        lacking = np.array(symbol.elements)[~np.ravel(cells.where)]
+        raise InputError(f"The declaration of {symbol.name} has no value for {listing(lacking)}. Give one for each.")
+    if cells.values.shape not in ((), symbol.shape):
+        raise InputError(
+            f"{symbol.name} is declared with shape {cells.values.shape}, but its sets ({listing(symbol.sets)}) make "
+            f"{symbol.shape}. Give one number, or an array of that shape."
+        )
+    return np.array(np.broadcast_to(cells.values, symbol.shape))
+
+
+def elements_named(symbol: Symbol, value: Change) -> list[str]:
+    """Those of a symbol's elements that `value` sets in some row."""
+    if not (symbol.labels and _is_labelled(value)):
+        return list(symbol.elements)
+    rows = RowIndex(
+        tuple(key for key in _first_labels(value) if isinstance(value, ByRow) or key not in symbol.labels[0])
+    )
+    return np.array(symbol.elements)[np.any(cells_of(symbol, value, rows).where, axis=0).ravel()].tolist()
+
+
+def _is_labelled(value: object) -> bool:
+    return isinstance(value, Mapping | pd.Series | pd.DataFrame)
+
+
+def _axes_of(symbol: Symbol) -> list[tuple[str, tuple[str, ...]]]:
+    return list(zip(symbol.sets or ["index"] * len(symbol.labels), symbol.labels, strict=True))
+
+
+def _first_labels(value: Any) -> list[str]:
+    keys = value.index if isinstance(value, pd.DataFrame | pd.Series) else value
+    return list(dict.fromkeys(str(key[0] if isinstance(key, tuple) else key) for key in keys))
+
+
+def _depth(value: Any) -> int:
+    """How many axes a labelled value spans."""
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return sum(axis.nlevels for axis in value.axes)
+    if not isinstance(value, Mapping):
+        return np.ndim(value)
+    return max(((len(key) if isinstance(key, tuple) else 1) + _depth(part) for key, part in value.items()), default=1)
+
+
+def _is_by_row(symbol: Symbol, value: Any, rows: RowIndex) -> bool:
+    """Whether an array's labelled value begins with the economies, and not with the first set."""
+    if isinstance(value, ByRow) or _depth(value) > len(symbol.labels):
+        return True
+    if isinstance(value, pd.DataFrame):
+        return False
+    keys = set(_first_labels(value))
+    if keys and keys <= set(rows.labels) and keys <= set(symbol.labels[0]):
+        raise InputError(
+            f"{symbol.name}: {listing(sorted(keys))} could be rows or elements. Name the elements, as in "
+            f"{symbol.elements[0]}; or give each row its whole array, as in {{{rows.labels[0]!r}: array}}."
+        )
+    return bool(keys & set(rows.labels)) and not keys <= set(symbol.labels[0])
+
+
+def _placed(name: str, value: Any, axes: Sequence[tuple[str, tuple[str, ...]]]) -> Cells:
+    """Nested dicts, a Series or a DataFrame as an array. A value that stops short of the last axes fills them."""
+    shape = tuple(len(labels) for _, labels in axes)
+    places: list[dict[str, list[int]]] = [{} for _ in axes]  # a label may stand for several rows
+    for own, (_, labels) in zip(places, axes, strict=True):
+        for place, label in enumerate(labels):
+            own.setdefault(label, []).append(place)
+    where, values = np.zeros(shape, bool), np.zeros(shape)
+
+    def put(path: tuple[str, ...], part: Any) -> None:
+        nonlocal values
+        if len(path) > len(axes):
+            raise InputError(f"{name} has more levels of labels than it has axes ({listing(k for k, _ in axes)}).")
+        if _is_labelled(part):
+            for key, inner in part.T.items() if isinstance(part, pd.DataFrame) else part.items():
+                put((*path, *map(str, key if isinstance(key, tuple) else [key])), inner)
+            return
+        for label, own, (kind, _) in zip(path, places, axes, strict=False):
+            if label not in own:
+                require_known([label], own, kind if len(axes) == 1 else f"{kind} in {name}:")
+        index, number = np.ix_(*map(dict.__getitem__, places, path)), _as_floats(name, part, "numbers by label")
+        if number.shape not in ((), (1,), shape[len(path) :]):
+            raise InputError(f"{name} has shape {number.shape} at {listing(path)}, where {shape[len(path) :]} fits.")
+        if where[index].any():
+            raise InputError(f"{name} is given twice for {listing(path)}. Keep one value.")
+        where[index], values = True, with_entry(values, index, number)
+
+    put((), value)
+    return Cells(where, values)
+
+
+def index_of(source: Any, count: int) -> tuple[int, ...] | None:
+    """The row numbers of a DataFrame, a Series or a dict of them, unless they are simply 0, 1, 2, ..."""
+    for part in source.values() if isinstance(source, Mapping) else [source]:
+        if isinstance(part, pd.DataFrame | pd.Series) and part.index.dtype.kind in "iu" and len(part) == count:
+            return None if part.index.equals(pd.RangeIndex(count)) else tuple(part.index.tolist())
+    return None
+
+
+_are_equal = if_known(lambda a, b: False)(np.array_equal)
+
+
+def _by_label(name: str, series: pd.Series, rows: RowIndex, now: Any) -> Any:
+    """A Series as {label: value}; or, where its index holds row numbers, as an array in the rows' order."""
+    index, labels, known = series.index, rows.labels, set(rows.labels)
+    keys, is_numbered = tuple(map(str, index)), index.dtype.kind in "iu"
+    if keys == labels or (set(keys) != known and tuple(index) == rows.source_index):
+        return series.to_numpy()
+    if not is_numbered or set(keys) == known:
+        if index.has_duplicates:
+            raise InputError(f"The index of {name} repeats {index[index.duplicated()][0]!r}. Keep one value.")
+        return series.to_dict()
+    if set(keys) <= known and not index.has_duplicates and not set(index) <= set(range(len(labels))):
+        return series.to_dict()  # such as years
+    if len(labels) == 1:  # the table grows to the length of the Series
+        if len(series) > 1 or keys == ("0",) or not labels[0].isdecimal():
+            return series.to_numpy()
+    elif len(series) == len(labels):
+        if index.equals(pd.RangeIndex(len(labels))):
+            return series.to_numpy()
+        if rows.source_index is None and sorted(index) == list(range(len(labels))):  # sorted since `to_frame`
+            if not _are_equal(values := series.sort_index().to_numpy(), now):
+                warn(f"{name}: its index was read as row numbers. For its values in the order given, use .to_numpy().")
+            return values
+        if index.is_monotonic_increasing and not any(map(str.isdecimal, known)):  # picked from a longer frame
+            return series.to_numpy()
+    raise InputError(
+        f"The index of {name} ({listing(index, 4)}) does not say which of the rows ({listing(labels, 4)}) each "
+        f"value is for. Index it by label, as text; or give .to_numpy() for one value a row, in order."
+    )
