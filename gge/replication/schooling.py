@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 
-import numpy as np
 import pandas as pd
 
 from gge import progress
@@ -11,7 +10,7 @@ from gge.calibration.fit import Fit
 from gge.equilibrium.solve import solve_quietly
 from gge.errors import InputError, collected
 from gge.modelling.display import economies_across
-from gge.modelling.values import Values
+from gge.modelling.system import system_of
 from gge.models.schooling import setups as named
 from gge.replication.sectors import NOTHING_PUBLISHED, allocation_table
 from gge.report.exhibits import Exhibit, TableExhibit
@@ -64,9 +63,7 @@ def exhibits(fit: Fit, quick: bool, setups: Sequence[str]) -> Iterator[Exhibit]:
             remarks += [{"setup": setup, "remark": message} for message in said]
             advance(1)
     data = fit.data.to_frame().assign(setup="data", status="")
-    data = data.assign(
-        **{k: np.asarray(v) for k, v in fit.model.moments(Values(fit.params.columns | fit.data.columns)).items()}
-    )
+    data = data.assign(**system_of(fit.model).moments.for_rows(fit.params.columns | fit.data.columns))
     results = pd.concat([data, *frames], ignore_index=True).reindex(
         columns=["setup", "group", "status", "loss", *named.FREE, *_GAPS, *_FIT]
     )

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.numpy import exp, log
 
 from gge.modelling.declarations import Column, Parameter, Setup, Unknown
@@ -13,8 +13,9 @@ from gge.modelling.values import Named, Values
 from gge.models.schooling import authors, equations as eq, setups
 from gge.models.schooling.second_order import curvatures
 from gge.models.sectors import declarations as shared, inversion
-from gge.models.sectors.demand import SEXES, ByName, market_hours, structure, time_summary
+from gge.models.sectors.demand import market_hours, structure, time_summary
 from gge.models.sectors.model import Sectors, check_elasticities
+from gge.models.sectors.sets import ELEMENT_NAMES, HOME_SERVICES, MEN, MODERN_SERVICES, NAMING, SETS, WOMEN
 
 _PARAMETERS = {
     "hat_c": Parameter(0.2, "[0, inf)", "subsistence consumption, in the units of (F.2)"),
@@ -29,7 +30,7 @@ _PARAMETERS = {
     "rho": Parameter(0.04, "(0, inf)", "discount rate"),
     "T": Parameter(60.0, "(0, inf)", "years of life from the start of school", from_data=True),
 }
-_YEARS = {f"schooling_{g}": f"{who}'s years of schooling" for g, who in shared.WHO.items()}
+_YEARS = NAMING.each_of("schooling", "{sex}'s years of schooling")
 _SUBSISTENCE = "subsistence over consumption"
 
 
@@ -39,6 +40,8 @@ class Schooling(Model):
     closure: Literal["consistent", "appendix", "authors"] = "consistent"
     years: Literal["chosen", "none"] = "chosen"
 
+    sets = SETS
+    element_names = ELEMENT_NAMES
     label = "group"
     data = Sectors.data
     data_note = shared.ILLUSTRATIVE
@@ -66,50 +69,48 @@ class Schooling(Model):
     )
 
     @property
-    def _in_school(self) -> Sequence[str]:
-        return SEXES if self.years == "chosen" else ()
+    def _in_school(self) -> bool:
+        return self.years == "chosen"
 
     @property
     def unknowns(self) -> Mapping[str, Unknown]:
-        years = {f"schooling_{g}": Unknown(8.0, "(0, inf)", _YEARS[f"schooling_{g}"]) for g in self._in_school}
-        return {**Sectors.unknowns, **years}
+        years = {name: Unknown(8.0, "(0, inf)", doc) for name, doc in _YEARS.items()}
+        return Sectors.unknowns | (years if self._in_school else {})
 
     @property
     def headline(self) -> Sequence[str]:
-        return ("wage_ratio", *(f"schooling_{g}" for g in self._in_school), "market_ratio")
+        return ("wage_ratio", *(_YEARS if self._in_school else ()), "market_ratio")
 
-    def _years(self, x: Values) -> ByName:
-        return {g: x[f"schooling_{g}"] if self._in_school else jnp.zeros(()) for g in SEXES}
+    def _years(self, x: Values) -> Array:
+        return x.schooling if self._in_school else jnp.zeros(len(_YEARS))
 
     def _allocation(self, x: Values, p: Values) -> eq.Allocation:
         if self.closure == "authors":
             return authors.allocate(x.wage_ratio, self._years(x), p)
         return eq.allocate(x.wage_ratio, self._years(x), p, self.closure == "consistent")
 
-    def _benefit(self, a: eq.Allocation, x: Values, p: Values, g: str) -> jax.Array:
-        home_services = authors.home_services(a) if self.closure == "authors" else a.demand.share["Sh"]
-        return eq.schooling_benefit(a, x[f"schooling_{g}"], p, g, home_services)
+    def _benefit(self, a: eq.Allocation, x: Values, p: Values) -> Array:
+        home_services = authors.home_services(a) if self.closure == "authors" else a.demand.share[HOME_SERVICES]
+        return eq.schooling_benefit(a, x.schooling, p, home_services)
 
     def conditions(self, x: Values, p: Values) -> Named:
         a = self._allocation(x, p)
-        wage = authors.wage_condition(a, p) if self.closure == "authors" else eq.wage_condition(a, p)  # (D.23)
-        return {"wage_equation": wage} | {
-            f"school_margin_{g}": log(self._benefit(a, x, p, g) / eq.schooling_cost(p, g))  # (E.2), (E.3)
-            for g in self._in_school
-        }
+        found = {"wage_equation": (authors if self.closure == "authors" else eq).wage_condition(a, p)}  # (D.23)
+        if self._in_school:
+            found["school_margin"] = log(self._benefit(a, x, p) / eq.schooling_cost(p))  # (E.2), (E.3)
+        return NAMING.spelled_out(found)
 
     def outcomes(self, x: Values, p: Values) -> Named:
         a, years = self._allocation(x, p), self._years(x)
-        found = {"wage_ratio": x.wage_ratio} | {f"schooling_{g}": years[g] for g in SEXES}
-        found |= {"subsistence_share": a.subsistence_share} | a.hours | time_summary(a.hours)
-        found |= structure(a.demand, p) | dict(eq.gaps(a, p))
+        found = {"wage_ratio": x.wage_ratio, "schooling": years, "subsistence_share": a.subsistence_share}
+        found |= {**time_summary(a.hours), **structure(a.demand, p), **eq.gaps(a, p)}
         if self._in_school:
-            found["schooling_ratio"] = years["f"] / years["m"]
+            found["schooling_ratio"] = years[WOMEN] / years[MEN]
             found["curvature_min"], found["curvature_max"] = curvatures(a, years, p)
-        return found
+        return NAMING.spelled_out(found)
 
     def identities(self, x: Values, p: Values) -> Named:
-        return eq.gaps(self._allocation(x, p), p) if self.closure == "consistent" else {}
+        return NAMING.spelled_out(eq.gaps(self._allocation(x, p), p)) if self.closure == "consistent" else {}
 
     def check_parameters(self, p: Values) -> Named:
         return check_elasticities(p)
@@ -121,7 +122,7 @@ class Schooling(Model):
         }
 
     def _within_life(self, x: Values, p: Values) -> Named:
-        return {f"schooling_{g} must be below the horizon T": x[f"schooling_{g}"] < p.T for g in self._in_school}
+        return {f"{name} must be below the horizon T": x[name] < p.T for name in _YEARS if self._in_school}
 
     def cautions(self, x: Values, p: Values) -> Named:
         if not self._in_school:
@@ -149,55 +150,51 @@ class Schooling(Model):
 
     def check_data(self, d: Values) -> Named:
         checks = dict(inversion.check_shares(d)) | dict(self._within_life(d, d))
-        for g in self._in_school:
-            text = f"schooling_{g} must be low enough for one more year to raise lifetime earnings"
-            checks[text] = (eq.net_return(d[f"schooling_{g}"], d) > 0) | (d[f"schooling_{g}"] >= d.T)
+        for name in _YEARS if self._in_school else ():
+            text = f"{name} must be low enough for one more year to raise lifetime earnings"
+            checks[text] = (eq.net_return(d[name], d) > 0) | (d[name] >= d.T)
         return checks
 
     def moments(self, d: Values) -> Named:
         ratio = {"schooling_ratio": d.schooling_f / d.schooling_m} if self._in_school else {}
-        return dict(Sectors().moments(d)) | ratio
+        return NAMING.spelled_out({**time_summary(inversion.observed_hours(d)), **ratio})
 
     def _careers(self, d: Values) -> eq.Careers:
         return eq.careers(d.wage_ratio, self._years(d), d, self.closure == "consistent")
 
     def measured(self, d: Values) -> Named:
         life = self._careers(d)
-        at_home = life.earning_power["f"] / life.earning_power["m"]
-        modern = (at_home * life.wedge["m"] / life.wedge["f"]) ** (1 / d.eta)  # (B.3)
+        at_home = life.earning_power[WOMEN] / life.earning_power[MEN]
+        modern = (at_home * life.wedge[MEN] / life.wedge[WOMEN]) ** (1 / d.eta)  # (B.3)
         if self.closure == "authors":
             modern = authors.modern_weight_factor(life)
-        found = inversion.female_weights(d, modern, at_home)
+        found = {"xi": inversion.female_weights(d, modern, at_home)}
         if self._in_school:
-            hours, years = inversion.observed_hours(d), self._years(d)
-            gain = {g: exp(d.rho * s) * eq.net_return(s, d) * market_hours(hours, g) for g, s in years.items()}
-            found["tbeta"] = life.home_ratio * gain["f"] / gain["m"]  # (E.5)
-        return found
+            gain = exp(d.rho * d.schooling) * eq.net_return(d.schooling, d) * market_hours(inversion.observed_hours(d))
+            found["tbeta"] = life.home_ratio * gain[WOMEN] / gain[MEN]  # (E.5)
+        return NAMING.spelled_out(found)
 
     def start(self, d: Values) -> Named:
         life = self._careers(d)
-        found = inversion.rough_start(d, life.earning_power["f"])
+        found = inversion.rough_start(d, life.earning_power[WOMEN])
         found["varphi"] /= 1 - d.subsistence_share
         # Given those, hat_c and beta_f are scaled so that the observed wage ratio and years nearly solve the model.
-        names = [name for name in self.parameters if name not in found]
-        rough = {name: d[name] for name in names} | found
-        per_unit = self._allocation(d, Values(rough | {"hat_c": 1e-6})).subsistence_share / 1e-6
-        found["hat_c"] = rough["hat_c"] = d.subsistence_share / per_unit
+        per_unit = self._allocation(d, d | found | {"hat_c": 1e-6}).subsistence_share / 1e-6
+        found["hat_c"] = d.subsistence_share / per_unit
         if self._in_school:
-            a = self._allocation(d, Values(rough))
-            found["beta_f"] = self._benefit(a, d, d, "f")
-        return found
+            found["beta_f"] = self._benefit(self._allocation(d, d | found), d, d)[WOMEN]
+        return NAMING.spelled_out(found)
 
     def closed_form(self, d: Values) -> Named:
         if self.closure != "consistent":
             return {}
         life, hours, gamma = self._careers(d), inversion.observed_hours(d), d.subsistence_share
-        found, at_data, leisure_share = inversion.invert(d, life.home_ratio, life.earning_power["f"])
-        spending = hours["Lf_Sr"] / (at_data.female["Sr"] * at_data.share["Sr"])
+        found, at_data, leisure_share = inversion.invert(d, life.home_ratio, life.earning_power[WOMEN])
+        spending = hours[WOMEN, MODERN_SERVICES] / (at_data.female[MODERN_SERVICES] * at_data.share[MODERN_SERVICES])
         found["varphi"] = leisure_share / (1 - gamma)
         found["hat_c"] = gamma * spending * eq.goods_per_hour(life, at_data, d)
         if self._in_school:
             a = eq.Allocation(life, at_data, hours, spending, gamma, d.Lm)
-            found["beta_f"] = self._benefit(a, d, d, "f")
-            found["tbeta"] = found["beta_f"] / self._benefit(a, d, d, "m")
-        return found
+            benefit = self._benefit(a, d, d)
+            found["beta_f"], found["tbeta"] = benefit[WOMEN], benefit[WOMEN] / benefit[MEN]
+        return NAMING.spelled_out(found)

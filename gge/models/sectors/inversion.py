@@ -1,76 +1,58 @@
 """From observed hours back to the demand system's parameters."""
 
-from typing import Any
-
-import jax
+import jax.numpy as jnp
+from jax import Array
 from jax.numpy import exp, log
+from jax.typing import ArrayLike
 
 from gge.modelling.values import Named, Values
-from gge.models.sectors.demand import (
-    ACTIVITIES,
-    GOODS,
-    MODERN,
-    SECTORS,
-    SEXES,
-    ByName,
-    Demand,
-    elasticity,
-    labour_costs,
-)
+from gge.models.sectors.demand import Demand, elasticity, labour_costs
+from gge.models.sectors.sets import GOODS, IS_MODERN, LEISURE, MEN, MODERN, OTHER, SERVICES, SETS, TRADITIONAL, WOMEN
 
 #: Shares that are rounded for print may miss a sum of one by this much; they are then rescaled.
 _ROUNDING = 0.01
 
 
-def _total(d: Values, g: str) -> jax.Array:
-    return sum((d[f"L{g}_{k}"] for k in GOODS), d[f"L{g}_l"])
-
-
 def check_shares(d: Values) -> Named:
-    return {
-        f"the seven time shares L{g}_Ah to L{g}_l must sum to one": abs(_total(d, g) - 1) <= _ROUNDING for g in SEXES
-    }
+    adds_up = abs(d.hours.sum(axis=1) - 1) <= _ROUNDING
+    rules = (f"the seven time shares L{g}_Ah to L{g}_l must sum to one" for g in SETS["sex"])
+    return dict(zip(rules, adds_up, strict=True))
 
 
-def observed_hours(d: Values) -> ByName:
+def observed_hours(d: Values) -> Array:
     """The time shares, as parts of each sex's endowment."""
-    return {f"L{g}_{k}": d[f"L{g}"] * d[f"L{g}_{k}"] / _total(d, g) for g in SEXES for k in ACTIVITIES}
+    return d.L[:, None] * d.hours / d.hours.sum(axis=1, keepdims=True)
 
 
-def female_weights(d: Values, modern: Any = 1.0, at_home: Any = 1.0) -> ByName:
+def female_weights(d: Values, modern: ArrayLike = 1.0, at_home: ArrayLike = 1.0) -> Array:
     """xi_k from the ratio of hours (B.3, C.16, C.29; 1e). The two factors are the human-capital terms D_k."""
-    hours, weights = observed_hours(d), {}
-    for k in ACTIVITIES:
-        odds = d.wage_ratio * (hours[f"Lf_{k}"] / hours[f"Lm_{k}"]) ** (1 / elasticity(d, k))
-        odds *= modern if k in MODERN else at_home
-        weights[f"xi_{k}"] = odds / (1 + odds)
-    return weights
-
-
-def invert(d: Values, home_ratio: jax.Array, earning_power: Any) -> tuple[ByName, Demand, jax.Array]:
-    """The five Z's, the demand system at the data, and spending on leisure over spending on goods."""
     hours = observed_hours(d)
+    odds = d.wage_ratio * (hours[WOMEN] / hours[MEN]) ** (1 / elasticity(d)) * jnp.where(IS_MODERN, modern, at_home)
+    return odds / (1 + odds)
+
+
+def invert(d: Values, home_ratio: Array, earning_power: ArrayLike) -> tuple[dict[str, Array], Demand, Array]:
+    """The five Z's, the demand system at the data, and spending on leisure over spending on goods."""
     female, log_q = labour_costs(d.wage_ratio, home_ratio, d)
-    spending = {k: hours[f"Lf_{k}"] / female[k] for k in ACTIVITIES}
-    on_goods = sum(spending[k] for k in GOODS)
-    share = {k: spending[k] / on_goods for k in GOODS}
-    found, modern_ratio, log_z = {}, {}, {}
-    for i in SECTORS:
-        r, h = f"{i}r", f"{i}h"
-        m = modern_ratio[i] = share[r] / share[h]
-        found[f"Z_{r}{h}"] = m ** (1 / (d.sigma - 1)) * exp(log_q[h] - log_q[r]) / earning_power
-        bundle = log(share[r]) + (d.sigma - d.epsilon) / (d.sigma - 1) * log(1 + 1 / m)
-        log_z[i] = bundle / (d.epsilon - 1) - log_q[r]
-    found |= {f"Z_{i}rSr": exp(log_z[i] - log_z["S"]) for i in ("A", "M")}
-    return found, Demand(female, log_q, modern_ratio, share), spending["l"] / on_goods
+    spending = observed_hours(d)[WOMEN] / female
+    on_goods = spending[GOODS].sum()
+    share = spending[GOODS] / on_goods
+    m = share[MODERN] / share[TRADITIONAL]
+    z_modern = m ** (1 / (d.sigma - 1)) * exp(log_q[TRADITIONAL] - log_q[MODERN]) / earning_power  # (C.40, 19c)
+    bundle = log(share[MODERN]) + (d.sigma - d.epsilon) / (d.sigma - 1) * log(1 + 1 / m)
+    log_z = bundle / (d.epsilon - 1) - log_q[MODERN]  # (C.48, 24c)
+    found = {"Z_modern": z_modern, "Z_other": exp(log_z[OTHER] - log_z[SERVICES])}
+    return found, Demand(female, log_q, m, share), spending[LEISURE] / on_goods
 
 
-def rough_start(d: Values, earning_power: Any = 1.0) -> ByName:
+def rough_start(d: Values, earning_power: ArrayLike = 1.0) -> dict[str, Array]:
     """Orders of magnitude only: as if the sexes were alike, so that the couple's hours measured spending."""
-    h = {k: d[f"Lf_{k}"] + d[f"Lm_{k}"] for k in ACTIVITIES}
-    found = {f"Z_{i}r{i}h": (h[f"{i}r"] / h[f"{i}h"]) ** (1 / (d.sigma - 1)) / earning_power for i in SECTORS}
-    for i in ("A", "M"):
-        modern_part = {j: h[f"{j}r"] / (h[f"{j}r"] + h[f"{j}h"]) for j in (i, "S")}
-        bundles = (modern_part["S"] / modern_part[i]) ** ((d.sigma - d.epsilon) / (d.sigma - 1))
-        found[f"Z_{i}rSr"] = (h[f"{i}r"] / h["Sr"] * bundles) ** (1 / (d.epsilon - 1))
-    return found | {"varphi": h["l"] / sum(h[k] for k in GOODS)}
+    hours = d.hours.sum(axis=0)
+    modern, traditional = hours[MODERN], hours[TRADITIONAL]
+    modern_part = modern / (modern + traditional)
+    bundles = (modern_part[SERVICES] / modern_part[OTHER]) ** ((d.sigma - d.epsilon) / (d.sigma - 1))
+    return {
+        "Z_modern": (modern / traditional) ** (1 / (d.sigma - 1)) / earning_power,
+        "Z_other": (modern[OTHER] / modern[SERVICES] * bundles) ** (1 / (d.epsilon - 1)),
+        "varphi": hours[LEISURE] / hours[GOODS].sum(),
+    }

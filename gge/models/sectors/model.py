@@ -2,23 +2,30 @@
 
 from pathlib import Path
 
+import jax.numpy as jnp
+from jax import Array
 from jax.numpy import log
 
 from gge.modelling.declarations import Setup, Unknown
 from gge.modelling.model import Model
 from gge.modelling.values import Named, Values
 from gge.models.sectors import declarations as declared, inversion
-from gge.models.sectors.demand import ACTIVITIES, ByName, Demand, demand, structure, time_summary
+from gge.models.sectors.demand import Demand, demand, structure, time_summary
+from gge.models.sectors.sets import (
+    ELEMENT_NAMES,
+    MEN,
+    NAMING,
+    SETS,
+    WOMEN,
+)
 
 
-def _allocation(x: Values, p: Values) -> tuple[Demand, ByName]:
+def _allocation(x: Values, p: Values) -> tuple[Demand, Array]:
     """Each activity takes its share of full income, and pays each sex its share of that (33)."""
-    at_prices = demand(x.wage_ratio, x.wage_ratio, 1.0, p)
-    spending = (x.wage_ratio * p.Lf + p.Lm) / (1 + p.varphi)  # on goods, in male hours
-    cost = {k: spending * share for k, share in (at_prices.share | {"l": p.varphi}).items()}
-    women = {f"Lf_{k}": at_prices.female[k] * cost[k] / x.wage_ratio for k in ACTIVITIES}
-    men = {f"Lm_{k}": (1 - at_prices.female[k]) * cost[k] for k in ACTIVITIES}
-    return at_prices, women | men
+    at_prices, wage = demand(x.wage_ratio, x.wage_ratio, 1.0, p), jnp.stack([x.wage_ratio, 1.0])
+    spending = jnp.sum(wage * p.L) / (1 + p.varphi)  # on goods, in male hours
+    cost = spending * jnp.append(at_prices.share, p.varphi)
+    return at_prices, at_prices.cost_share * cost / wage[:, None]
 
 
 def check_elasticities(p: Values) -> Named:
@@ -31,6 +38,8 @@ def check_elasticities(p: Values) -> Named:
 class Sectors(Model):
     """Industry structure and men's and women's time, in three sectors, modern and traditional (Reimers 2020)."""
 
+    sets = SETS
+    element_names = ELEMENT_NAMES
     label = "group"
     data = Path(__file__).with_name("illustrative.csv")
     data_note = declared.ILLUSTRATIVE
@@ -47,15 +56,15 @@ class Sectors(Model):
 
     def conditions(self, x: Values, p: Values) -> Named:
         hours = _allocation(x, p)[1]
-        return {"female_time": log(sum(hours[f"Lf_{k}"] for k in ACTIVITIES) / p.Lf)}  # (35), with leisure
+        return {"female_time": log(hours[WOMEN].sum() / p.Lf)}  # (35), with leisure
 
     def identities(self, x: Values, p: Values) -> Named:
         hours = _allocation(x, p)[1]
-        return {"male_time": sum(hours[f"Lm_{k}"] for k in ACTIVITIES) / p.Lm - 1}
+        return {"male_time": hours[MEN].sum() / p.Lm - 1}
 
     def outcomes(self, x: Values, p: Values) -> Named:
         at_prices, hours = _allocation(x, p)
-        return {"wage_ratio": x.wage_ratio} | hours | time_summary(hours) | structure(at_prices, p)
+        return NAMING.spelled_out({"wage_ratio": x.wage_ratio, **time_summary(hours), **structure(at_prices, p)})
 
     def check_parameters(self, p: Values) -> Named:
         return check_elasticities(p)
@@ -64,15 +73,14 @@ class Sectors(Model):
         return inversion.check_shares(d)
 
     def moments(self, d: Values) -> Named:
-        hours = inversion.observed_hours(d)
-        return hours | time_summary(hours)
+        return NAMING.spelled_out(time_summary(inversion.observed_hours(d)))
 
     def measured(self, d: Values) -> Named:
-        return inversion.female_weights(d)
+        return NAMING.spelled_out({"xi": inversion.female_weights(d)})
 
     def start(self, d: Values) -> Named:
-        return inversion.rough_start(d)
+        return NAMING.spelled_out(inversion.rough_start(d))
 
     def closed_form(self, d: Values) -> Named:
         productivities, _, leisure_share = inversion.invert(d, d.wage_ratio, 1.0)
-        return productivities | {"varphi": leisure_share}
+        return NAMING.spelled_out(productivities | {"varphi": leisure_share})
