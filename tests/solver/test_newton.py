@@ -8,6 +8,7 @@ from scipy import optimize
 
 import gge
 from gge import Status
+from tests.helpers import central, experiment
 from tests.solver.hard_systems import SYSTEMS
 
 
@@ -124,3 +125,12 @@ def test_float32_is_refused_unless_asked(monkeypatch):
             gge.newton(square, 1.0, 4.0)
         monkeypatch.setenv("GGE_ALLOW_FLOAT32", "1")
         assert gge.newton(square, 1.0, 4.0, tol=1e-5).x == pytest.approx(2, abs=1e-5)
+
+
+def test_a_network_inside_a_condition_is_trained_through_the_solver():
+    found = experiment("learned_supply")
+    assert found["error"] < 0.02
+    market, data = found["market"], (jnp.array([-1.0, 0.3]), jnp.array([0.2, 0.5]))
+    gradient = eqx.filter_grad(found["loss"])(market, *data)
+    along = central(lambda h: found["loss"](eqx.apply_updates(market, jax.tree.map(lambda g: h * g, gradient)), *data))
+    assert along == pytest.approx(sum(float(jnp.sum(g**2)) for g in jax.tree.leaves(gradient)), rel=1e-7)
