@@ -21,7 +21,7 @@ lint: .venv/with-lint
 
 # The manual as a site, in site/. A broken link fails the build.
 docs: .venv/with-docs
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 bench: .venv/with-bench
 	$(BIN)/python benchmarks
@@ -30,7 +30,7 @@ bench: .venv/with-bench
 test-newest:
 	"$(NEWEST)" -m venv .venv-newest
 	.venv-newest/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[test]"
-	.venv-newest/bin/python -m pytest -n 2 --dist loadfile tests/solver tests/execution tests/sweeps tests/models/test_technology.py
+	.venv-newest/bin/python -m pytest -n 2 --dist loadfile tests/solver tests/execution tests/modelling tests/sweeps tests/models/test_technology.py
 
 # The tests, with every dependency at the lower bound that pyproject.toml states.
 test-oldest:

@@ -3,6 +3,7 @@
 import re
 import shlex
 import sys
+import tomllib
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,8 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     yield tmp_path
-    sys.modules.pop("wedge", None)
+    for module in ("wedge", "services"):
+        sys.modules.pop(module, None)
 
 
 @pytest.mark.parametrize(
@@ -57,6 +59,25 @@ def test_the_tutorial(cli, folder):
 
     (folder / "wedge.py").write_text(source.replace(" + profit", ""))
     assert "goods_market" in cli("check", "wedge.py:Wedge").err
+
+
+def test_the_tutorial_with_sets(cli, folder):
+    follow(ROOT / "docs" / "tutorial-sets.md", cli, folder)
+    model, fitted = gge.load_model("services.py:Services"), pd.read_csv("fit.csv")
+    odds = np.array([0.9, 0.75]) ** 2 * 0.19 / 0.15
+    np.testing.assert_allclose(fitted["female[services]"], odds / (1 + odds))
+    found = gge.sensitivity(model, gge.read_params(model, "fit.csv"), of="wage_gap", wrt="spending")
+    _, industry, services = by_sector = found["elasticity"].to_numpy().reshape(2, 3).T
+    assert (industry > 0).all() and (services < 0).all()
+    np.testing.assert_allclose(by_sector.sum(axis=0), 0, atol=1e-12)
+
+
+def test_the_layout_table_is_the_checked_order_and_one_module_knows_tracers():
+    rows = re.findall(r"(?m)^\| (`gge/.*?) \|", (ROOT / "docs" / "contributing.md").read_text("utf-8"))
+    (layers, _) = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"]
+    assert re.findall(r"(\w+)(?:/|\.py)`", " ".join(rows)) == re.findall(r"\w+", " ".join(layers["layers"][::-1]))
+    asking = {path.name for path in (ROOT / "gge").rglob("*.py") if re.search(r"Tracer\b", path.read_text("utf-8"))}
+    assert asking == {"tracing.py", "fingerprint.py", "python_state.py", "newton.py"}  # the others take programs apart
 
 
 def test_links_lead_somewhere_and_the_api_page_is_complete():
