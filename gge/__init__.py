@@ -7,7 +7,7 @@ can answer ``--help`` without JAX.
 import importlib
 import os
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
@@ -70,7 +70,7 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow __getatt
     from gge.sweeps.run import Sweep as Sweep
 else:
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         if name == "models":
             return importlib.import_module("gge.models")
         if name not in _HOME_OF:

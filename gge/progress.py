@@ -5,9 +5,12 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import TYPE_CHECKING
 
-_display: ContextVar[Any] = ContextVar("gge_progress", default=None)
+if TYPE_CHECKING:
+    from rich.progress import Progress, Task
+
+_display: ContextVar["Progress | None"] = ContextVar("gge_progress", default=None)
 
 
 def _may_be_watched() -> bool:
@@ -31,7 +34,7 @@ def shown(enabled: bool = True) -> Iterator[None]:
         return
 
     class Rate(progress.ProgressColumn):
-        def render(self, task: Any) -> Any:
+        def render(self, task: "Task") -> str:
             return f"{task.speed:,.0f}/s" if task.speed else ""
 
     columns = (

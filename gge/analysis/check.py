@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -20,6 +19,7 @@ from gge.modelling.model import Model
 from gge.modelling.program import Program
 from gge.modelling.schema import moment_names
 from gge.modelling.system import Point, System, system_of
+from gge.solver.aliases import PyTree
 from gge.solver.implicit import linearise
 from gge.solver.status import Status
 
@@ -90,7 +90,7 @@ def _rank(system: System, u: np.ndarray, p: Point, is_singular: bool = False) ->
         )
 
 
-def _as_a_row(tree: Any) -> Any:
+def _as_a_row(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda a: np.asarray(a)[None], tree)
 
 

@@ -23,6 +23,7 @@ from gge.equilibrium.messages import about_failures, about_rows, rows_named
 from gge.equilibrium.solve import JUMPED, Equilibrium, point_of, solve_quietly
 from gge.errors import Failure, InputError, listing, require_known, warn
 from gge.execution.rows import any_in_row, take_rows
+from gge.execution.tracing import Array
 from gge.modelling.inspection import declaration
 from gge.modelling.model import Model
 from gge.modelling.options import chosen_options
@@ -31,6 +32,7 @@ from gge.modelling.table import Params
 from gge.solver.status import Status
 
 MOST_SOLVES = 2_000_000
+#: {factor: the parameters that make it up}.
 Factors = Mapping[str, Sequence[str]]
 
 
@@ -51,7 +53,7 @@ class Plan:
         names = list(system_of(self.model).parameter_names)
         return np.array([[name in kept for name in names] for kept in [*own, set(names)]])
 
-    def run(self, params: Params) -> tuple[Equilibrium, dict[str, np.ndarray]]:
+    def run(self, params: Params) -> tuple[Equilibrium, dict[str, Array]]:
         """One batch, in the order [copy of the table, experiment, economy]."""
         keeps = self.keeps_own
         rows = np.arange(len(params)).reshape(-1, 1, self.count)
@@ -189,7 +191,7 @@ def plan_for(
     if not runs:
         raise InputError("No parameter differs between the economies, so there is nothing to decompose.")
     require_known(itertools.chain(*runs), factors, "factor")
-    return Plan(model, factors, runs, params.rows_of([model.base if base is None else base])[0], len(params))
+    return Plan(model, factors, runs, params.rows_of([model.base if base is None else base])[0], len(params))  # type: ignore[list-item]
 
 
 def decompose(

@@ -4,19 +4,19 @@ import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import numpy as np
-
 from gge.calibration.fit import Fit
 from gge.calibration.posing import names_of
 from gge.equilibrium.messages import refuse_invalid
 from gge.equilibrium.solve import point_of, warn_if_calibrated_otherwise
 from gge.errors import InputError
+from gge.execution.tracing import Array
 from gge.modelling.catalog import Catalog
 from gge.modelling.model import Model
 from gge.modelling.system import system_of
 from gge.modelling.table import Params, cells_given
 from gge.modelling.values import Named
 
+#: One name or several; None for the default.
 Names = str | Iterable[str] | None
 
 
@@ -40,7 +40,7 @@ class Economies:
             raise InputError(f"{purpose} needs a calibration. Give data, not parameters, and all rows that share any.")
         return self.fit
 
-    def unchanged(self) -> np.ndarray:
+    def unchanged(self) -> Array:
         """[row, parameter]: where the counterfactual keeps the calibrated value, and so its derivatives."""
         return ~system_of(self.model).parameter_names.gather(cells_given(self.baseline, self.changes))
 

@@ -1,7 +1,7 @@
 """Exact derivatives and elasticities, through the equilibrium and through the calibration."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -138,7 +138,7 @@ def sensitivity(economies: Economies, of: Names, wrt: Names, recalibrate: bool) 
     return frame.assign(derivative=derivative.ravel() + 0.0, elasticity=(scaled / nonzero[..., None]).ravel() + 0.0)
 
 
-def long_frame(axes: dict[str, Sequence[Any]]) -> pd.DataFrame:
+def long_frame(axes: dict[str, Sequence[object]]) -> pd.DataFrame:
     """One row for each entry of an array with these axes."""
     index = np.indices([len(values) for values in axes.values()]).reshape(len(axes), -1)
     return pd.DataFrame(

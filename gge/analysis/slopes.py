@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +12,14 @@ from gge.equilibrium.requirements import with_spread
 from gge.equilibrium.solve import Equilibrium, point_of
 from gge.execution.batching import Batched
 from gge.execution.cost import FEW_INPUTS, in_blocks
+from gge.execution.tracing import Array
 from gge.modelling.system import ON_REQUEST, Point, System, system_of
+from gge.modelling.values import Named
 
 _Row = tuple[Point, Point, jax.Array]  # parameters, unknowns, and whether they are a regular equilibrium
 
 
-def _results(system: System, x: Point, p: jax.Array) -> jax.Array:
+def _results(system: System, x: Point, p: jax.Array) -> Array:
     """All of them as one vector, of all parameters as another."""
     found = outcomes_at(system, system.pack(x), system.parameter_names.unflattened(p))
     return system.result_names.gather(dict.fromkeys(ON_REQUEST, 0.0) | found)
@@ -69,7 +70,7 @@ def outcome_slopes(equilibrium: Equilibrium, of: Sequence[str], wrt: Sequence[st
 
 @functools.lru_cache(maxsize=256)
 def _spreads_of(system: System) -> Batched:
-    def one(row: tuple[jax.Array, Point], _: None) -> Any:
+    def one(row: tuple[jax.Array, Point], _: None) -> Named:
         return with_spread(system.outcomes, system, row[0], row[1], 1e-9)[1]
 
     return Batched(one, system.cost, "Checking")

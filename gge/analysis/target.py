@@ -17,7 +17,8 @@ from gge.equilibrium.messages import about_failures, about_rows
 from gge.equilibrium.solve import Equilibrium, anchored, solve, solve_quietly
 from gge.errors import InputError, warn
 from gge.execution.rows import put_rows, take_rows
-from gge.modelling.changes import Cells
+from gge.execution.tracing import Array
+from gge.modelling.changes import Cells, Change
 from gge.modelling.system import system_of
 from gge.modelling.table import Params, Table, common_value
 from gge.solver.status import Status, status_names
@@ -106,9 +107,7 @@ class _Walk:
         return np.asarray(self.allowed.from_real(u))
 
 
-def target(
-    economies: Economies, instrument: str, outcome: str, level: float | np.ndarray, of: Sequence[str]
-) -> pd.DataFrame:
+def target(economies: Economies, instrument: str, outcome: str, level: Change, of: Sequence[str]) -> pd.DataFrame:
     model, system, labels = economies.model, system_of(economies.model), economies.labels
     instrument, outcomes = (
         system.parameter_names.spelling(instrument, "parameter"),
@@ -136,7 +135,7 @@ def target(
         economies.params.replace(**{instrument: Cells(True, np.where(np.isnan(before), now.mean(axis=1), before))}),
     )
 
-    def solved(value: np.ndarray) -> tuple[Equilibrium, dict[str, np.ndarray]]:
+    def solved(value: np.ndarray) -> tuple[Equilibrium, dict[str, Array]]:
         return solve_quietly(model, economies.params.replace(**{instrument: Cells(True, value)}))
 
     def meets(value: np.ndarray) -> np.ndarray:

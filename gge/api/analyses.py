@@ -4,7 +4,7 @@ Each takes as `data` a path or DataFrame to calibrate to (None for the bundled t
 `calibrate`; or a `Fit`; or `Params`. `set` changes parameters after calibration.
 """
 
-from typing import Any
+from typing import Unpack
 
 import pandas as pd
 
@@ -16,15 +16,22 @@ from gge.analysis import (
     target as targeting,
 )
 from gge.analysis.economies import Names, pick
-from gge.api.fitting import Given, draws_and_seed, economies_from, note_bundled_errors
+from gge.api.fitting import (
+    CalibrateKeywords,
+    Given,
+    UnseededKeywords,
+    draws_and_seed,
+    economies_from,
+    note_bundled_errors,
+)
 from gge.equilibrium import transition as transitions
 from gge.equilibrium.locate import locator_of
 from gge.execution.batching import among
 from gge.execution.devices import on_chosen_device
 from gge.io.model_tables import Tables, read_arrays
+from gge.modelling.changes import Change, Changes
 from gge.modelling.model import Model
 from gge.modelling.system import system_of
-from gge.modelling.values import Named
 
 
 @on_chosen_device
@@ -35,9 +42,9 @@ def sensitivity(
     of: Names = None,
     wrt: Names = None,
     recalibrate: bool = False,
-    set: Named | None = None,
+    set: Changes | None = None,
     device: str | None = None,
-    **calibration: Any,
+    **calibration: Unpack[CalibrateKeywords],
 ) -> pd.DataFrame:
     """Derivatives and elasticities of outcomes to parameters, by default all of each.
 
@@ -56,9 +63,9 @@ def standard_errors(
     draws: int | None = None,
     seed: int | None = None,
     level: float = 0.95,
-    set: Named | None = None,
+    set: Changes | None = None,
     device: str | None = None,
-    **calibration: Any,
+    **calibration: Unpack[UnseededKeywords],
 ) -> pd.DataFrame:
     """Standard errors and intervals of calibrated parameters and outcomes, from the data's `NAME_se` columns.
 
@@ -72,7 +79,9 @@ def standard_errors(
 
 
 @on_chosen_device
-def ags_matrix(model: Model, data: Given = None, *, device: str | None = None, **calibration: Any) -> pd.DataFrame:
+def ags_matrix(
+    model: Model, data: Given = None, *, device: str | None = None, **calibration: Unpack[CalibrateKeywords]
+) -> pd.DataFrame:
     """Andrews, Gentzkow and Shapiro's sensitivity of each free parameter to each target."""
     economies = economies_from(model, data, None, calibration, solved=False)
     note_bundled_errors(economies)
@@ -92,9 +101,9 @@ def decompose(
     se: str | None = None,
     draws: int | None = None,
     seed: int | None = None,
-    set: Named | None = None,
+    set: Changes | None = None,
     device: str | None = None,
-    **calibration: Any,
+    **calibration: Unpack[UnseededKeywords],
 ) -> pd.DataFrame:
     """Give every economy the `base`'s parameters but for some factors, and compare with the calibrated ones.
 
@@ -118,11 +127,11 @@ def target(
     *,
     instrument: str,
     outcome: str,
-    level: Any,
+    level: Change,
     of: Names = None,
-    set: Named | None = None,
+    set: Changes | None = None,
     device: str | None = None,
-    **calibration: Any,
+    **calibration: Unpack[CalibrateKeywords],
 ) -> pd.DataFrame:
     """The value of the parameter `instrument` that brings `outcome` to `level`, and the equilibrium there.
 
@@ -138,11 +147,11 @@ def transition(
     model: Model,
     data: Given = None,
     *,
-    set: Named | None = None,
-    initial: Named | None = None,
+    set: Changes | None = None,
+    initial: Changes | None = None,
     periods: int = 12,
     device: str | None = None,
-    **calibration: Any,
+    **calibration: Unpack[CalibrateKeywords],
 ) -> transitions.Transition:
     """The path from the steady state after the surprise reform `set`, or from other `initial` states.
 

@@ -1,12 +1,13 @@
 """`calibrate` and `solve`, and the step from any description of some economies to their parameters."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias, TypedDict, TypeVar
 
 import numpy as np
 
 from gge.analysis.economies import Economies, checked
 from gge.calibration.fit import Fit, fit_model
+from gge.calibration.minimisers import Method
 from gge.calibration.posing import chosen_setup, elements_set
 from gge.calibration.unheeded import without_effect
 from gge.equilibrium import solve as solving
@@ -21,28 +22,64 @@ from gge.execution.tracing import (
 from gge.io import read_data
 from gge.io.model_tables import Tables, read_arrays, with_arrays
 from gge.io.sources import Source
-from gge.modelling.declarations import Setup
+from gge.modelling.changes import Change, Changes
+from gge.modelling.declarations import Setup, WeightRule
 from gge.modelling.model import Model, calibrate_alike, fitted_variant
 from gge.modelling.schema import (
     SE_SUFFIX,
     needed_parameters,
 )
 from gge.modelling.system import system_of
-from gge.modelling.table import Params, Table, conformed
+from gge.modelling.table import Label, Params, Table, conformed
 from gge.modelling.values import Named
 
 #: Data to calibrate to (None for the bundled table), or the result of having done so.
 Given: TypeAlias = Source | Table | Fit | Params | None
-Labels = str | int | Iterable[Any] | None
+#: The label of one row, or of several; None for all.
+Labels = str | int | Iterable[Label] | None
+#: By target: a weight for all rows or for each, or a function of the row's data.
+Weights: TypeAlias = Mapping[str, Change | WeightRule]
+AnyTable = TypeVar("AnyTable", bound=Table)
 
 
-def _labels(only: Labels) -> list[Any]:
+class SharedKeywords(TypedDict, total=False):
+    """The keywords of `calibrate` that an analysis passes on, even if it has `starts` and a `seed` of its own."""
+
+    only: Labels
+    tables: Tables | None
+    fix: Changes | None
+    free: Sequence[str] | None
+    targets: Sequence[str] | None
+    weights: Weights | None
+    pool: Sequence[str] | None
+    loss: str | None
+    errors: str | None
+    setup: str | Setup | None
+    method: Method
+    start: Changes | None
+    max_steps: int | None
+    tol: float | None
+
+
+class UnseededKeywords(SharedKeywords, total=False):
+    """The keywords of `calibrate` that an analysis passes on, if it has a `seed` of its own."""
+
+    starts: int
+
+
+class CalibrateKeywords(UnseededKeywords, total=False):
+    """The keywords of `calibrate` that an analysis passes on."""
+
+    seed: int | None
+
+
+def _labels(only: Labels) -> list[Label]:
     if only is None:
         return []
     return [only] if isinstance(only, str) or not isinstance(only, Iterable) else list(dict.fromkeys(only))
 
 
-def only_rows(table: Any, only: Labels) -> Any:
+def only_rows(table: AnyTable, only: Labels) -> AnyTable:
     return table.select(*_labels(only)) if _labels(only) else table
 
 
@@ -65,16 +102,16 @@ def calibrate(
     *,
     only: Labels = None,
     tables: Tables | None = None,
-    fix: Named | None = None,
+    fix: Changes | None = None,
     free: Sequence[str] | None = None,
     targets: Sequence[str] | None = None,
-    weights: Named | None = None,
+    weights: Weights | None = None,
     pool: Sequence[str] | None = None,
     loss: str | None = None,
     errors: str | None = None,
     setup: str | Setup | None = None,
-    method: Any = "gauss-newton",
-    start: Named | None = None,
+    method: Method = "gauss-newton",
+    start: Changes | None = None,
     starts: int = 1,
     seed: int | None = None,
     max_steps: int | None = None,
@@ -100,7 +137,7 @@ def calibrate(
     fit = fit_model(
         model, table, chosen, start=start, method=method, starts=starts, seed=seed or 0, max_steps=max_steps, tol=tol
     )
-    asked: dict[str, Any] = {
+    asked: dict[str, object] = {
         "fix": fix,
         "weights": weights,
         "loss": loss,
@@ -115,7 +152,11 @@ def calibrate(
 
 @on_chosen_device
 def solve(
-    model: Model, params: Params | Fit | Named | None = None, *, tables: Tables | None = None, device: str | None = None
+    model: Model,
+    params: Params | Fit | Changes | None = None,
+    *,
+    tables: Tables | None = None,
+    device: str | None = None,
 ) -> Equilibrium:
     """The equilibrium for every row of `params`, differentiable in them.
 
@@ -140,20 +181,20 @@ def solve(
 
 
 @unless_traced(nothing)
-def _compile_ahead(model: Model, data: Table | None, changes: Named | None, calibration: Named) -> None:
+def _compile_ahead(model: Model, data: Table | None, changes: Changes | None, calibration: Named) -> None:
     rows = len(only_rows(data, calibration.get("only"))) if data else 1
     locator_of(system_of(model)).ahead(rows, moved=bool(changes))
 
 
 def economies_from(
-    model: Model, given: Given, changes: Named | None, calibration: dict[str, Any], *, solved: bool = True
+    model: Model, given: Given, changes: Changes | None, calibration: Named, *, solved: bool = True
 ) -> Economies:
     """Calibrate if that is still to do. If the economies are to be `solved` next, compile for that meanwhile."""
     names = system_of(model).parameter_names
     if solved and (given is None or type(given) is Table):
         _compile_ahead(model, given, changes, calibration)
     if not isinstance(given, Fit | Params):
-        asked = {name: calibration.get(name) for name in ("setup", "free", "targets", "fix", "pool")}
+        asked: Named = {name: calibration.get(name) for name in ("setup", "free", "targets", "fix", "pool")}
         if _splits_a_pool(chosen_setup(model, **asked), calibration.get("only")):
             all_rows = {name: value for name, value in calibration.items() if name != "only"}
             given = calibrate(model, given, **all_rows).params  # fit them all, and then keep one

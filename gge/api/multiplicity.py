@@ -3,27 +3,28 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
+import numpy as np
 import pandas as pd
 
 from gge.analysis.economies import Names, pick
-from gge.api.fitting import Given, economies_from
+from gge.api.fitting import Given, SharedKeywords, economies_from
 from gge.equilibrium import bifurcation, deflation as searching
 from gge.errors import InputError
 from gge.execution.devices import on_chosen_device
 from gge.io import write
 from gge.io.writers import require_writable
+from gge.modelling.changes import Changes
 from gge.modelling.model import Model
 from gge.modelling.system import System, system_of
-from gge.modelling.values import Named
 from gge.report.exhibits import FIGURE_KINDS, drawn_by
 from gge.sweeps.design import sobol_design
 
 _MOST_OUTCOMES_DRAWN, _MOST_ECONOMIES_DRAWN = 4, 8
 
 
-def _one_range(system: System, vary: Mapping[str, Any], changes: Named) -> tuple[str, Any]:
+def _one_range(system: System, vary: Mapping[str, tuple[float, float]], changes: Changes) -> tuple[str, np.ndarray]:
     if len(vary) != 1:
         raise InputError("Branches are traced over one range, as in --vary nu=0.4:0.6.")
     (name,), ends = vary, sobol_design(vary, 1, 0).box[:, 0]
@@ -46,10 +47,10 @@ def equilibria(
     seed: int = 0,
     vary: Mapping[str, tuple[float, float]] | None = None,
     of: Names = None,
-    set: Named | None = None,
+    set: Changes | None = None,
     out: str | os.PathLike[str] | None = None,
     device: str | None = None,
-    **calibration: Any,
+    **calibration: Unpack[SharedKeywords],
 ) -> pd.DataFrame:
     """The distinct equilibria that a search finds in each economy, and which of them `solve` follows.
 

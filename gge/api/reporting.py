@@ -4,27 +4,30 @@ import importlib
 import os
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
 from gge.analysis.decompose import for_decomposing
-from gge.api.fitting import Given, economies_from
+from gge.api.fitting import CalibrateKeywords, Given, economies_from
 from gge.calibration.posing import names_of
 from gge.equilibrium.locate import locator_of
 from gge.errors import InputError, collected, require_known, warn
 from gge.execution.devices import on_chosen_device
 from gge.io.sources import Source
+from gge.modelling.changes import Changes
 from gge.modelling.loading import BUILT_IN
 from gge.modelling.model import Model, summary_of
 from gge.modelling.options import options_as_typed
 from gge.modelling.system import system_of
 from gge.modelling.table import Table
-from gge.modelling.values import Named
 from gge.report.exhibits import FIGURE_KINDS, Exhibit
 from gge.report.overview import overview
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from gge.sweeps.run import Sweep
 
+#: A path, in which ~ is the home folder.
 Folder = str | os.PathLike[str]
 
 
@@ -49,9 +52,9 @@ def write_report(
     data: Given = None,
     *,
     out: Folder,
-    set: Named | None = None,
+    set: Changes | None = None,
     device: str | None = None,
-    **calibration: Any,
+    **calibration: Unpack[CalibrateKeywords],
 ) -> Path:
     """Write out/index.html on these economies, with PDF figures and LaTeX tables. `set` is the counterfactual."""
 
@@ -107,7 +110,7 @@ def replicate(
 
 def plot_sweep(
     sweep: "Sweep | Folder", of: str, *, only: str | Sequence[str] | None = None, out: Folder | None = None
-) -> Any:
+) -> "Figure":
     """A Matplotlib figure of an outcome over a sweep of one or two parameters; saved if `out` names a file."""
     from gge.report import figures, sweep_plot
 

@@ -2,9 +2,9 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar, Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import pandas as pd
 from gge import progress as showing
 from gge.analysis.economies import Names, pick
 from gge.analysis.sensitivity import input_names, result_names
-from gge.api.fitting import Given, economies_from, only_rows, table_from
+from gge.api.fitting import Given, UnseededKeywords, economies_from, only_rows, table_from
 from gge.calibration.dependence import unused_inputs
 from gge.calibration.fit import Fit
 from gge.calibration.posing import chosen_setup, names_of
@@ -20,8 +20,10 @@ from gge.equilibrium.messages import about_rows
 from gge.equilibrium.solve import idle_changes
 from gge.errors import InputError, listing, warn
 from gge.execution.devices import local_devices, running_on
+from gge.execution.tracing import Array
 from gge.io.reader import read_table
 from gge.io.sources import Source
+from gge.modelling.changes import Changes
 from gge.modelling.model import Model
 from gge.modelling.schema import (
     SE_SUFFIX,
@@ -31,11 +33,13 @@ from gge.modelling.schema import (
 )
 from gge.modelling.system import forget_system, system_of
 from gge.modelling.table import Table
-from gge.modelling.values import Named
 from gge.sweeps import run, sobol_indices as indices
 from gge.sweeps.cluster import connected
 from gge.sweeps.design import Design, Points, grid_design, sobol_design
 from gge.sweeps.job import Job
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 T = TypeVar("T")
 _MOST_VARIED = 2000
@@ -76,8 +80,8 @@ def _job(
     data: Given,
     design: Design,
     of: Names,
-    changes: Named | None,
-    calibration: dict[str, Any],
+    changes: Changes | None,
+    calibration: UnseededKeywords,
     *,
     recalibrate: bool,
     derivatives: bool = False,
@@ -133,20 +137,20 @@ def sweep(
     vary: Mapping[str, tuple[float, float]] | None = None,
     draws: int | None = None,
     seed: int | None = None,
-    grid: Mapping[str, Any] | None = None,
+    grid: Mapping[str, Sequence[float] | Array] | None = None,
     points: Source | None = None,
     out: str | os.PathLike[str] | None = None,
     of: Names = None,
-    set: Named | None = None,
+    set: Changes | None = None,
     recalibrate: bool = False,
     derivatives: bool = False,
     device: str | None = None,
     chunk_size: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     progress: bool = True,
-    **calibration: Any,
+    **calibration: Unpack[UnseededKeywords],
 ) -> run.Sweep:
     """Solve every economy at many points: Sobol `draws` in the ranges `vary`, a `grid`, or a table of `points`.
 
@@ -198,10 +202,10 @@ def sobol_indices(
     draws: int = 1024,
     seed: int = 0,
     of: Names = None,
-    set: Named | None = None,
+    set: Changes | None = None,
     recalibrate: bool = False,
     device: str | None = None,
-    **calibration: Any,
+    **calibration: Unpack[UnseededKeywords],
 ) -> pd.DataFrame:
     """First-order and total Sobol indices over the ranges `vary`, with 95% bootstrap intervals.
 

@@ -2,15 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from gge.calibration.curvature import pinning
 from gge.calibration.identification import UNDETERMINED, condition_number
-from gge.calibration.minimisers import Descent, Limits, all_at_once, minimise
+from gge.calibration.minimisers import Descent, Limits, Method, all_at_once, minimise
 from gge.calibration.problem import Inputs, Prepared, Problem
 from gge.calibration.verdict import (
     Optimum,
@@ -35,6 +36,7 @@ from gge.execution.tracing import (
 )
 from gge.modelling.system import Point
 from gge.modelling.table import Anchor
+from gge.solver.aliases import Numbers, PyTree
 from gge.solver.control import only_if
 from gge.solver.scaling import irregular
 from gge.solver.status import Status
@@ -46,10 +48,11 @@ _WIDER_SPREADS = np.array([0.5, 1.0, 1.5, 2.0, 3.0, 5.0])
 _STEP_OFF, _MOST_SADDLES = 0.1, 6
 _PAST_A_KINK, _NO_EFFECT = 1e-6, 1e-7
 #: How many rounds of minimising are done, where they ended, and to which side of a saddle the next sets out.
-_Rounds = tuple[Any, Optimum, Array]
+_Rounds = tuple[Array | int, Optimum, Array]
+T = TypeVar("T")
 
 
-def limits_for(method: Any, max_steps: int | None, tol: float | None) -> Limits:
+def limits_for(method: Method, max_steps: int | None, tol: float | None) -> Limits:
     if isinstance(method, str):
         require_known([method], METHODS, "method")
     elif not hasattr(method, "update"):
@@ -90,13 +93,13 @@ class Calibrator:
         )
 
     @property
-    def program_name(self) -> Any:
+    def program_name(self) -> object:
         return self.problem.program_name
 
-    def _batched(self, one: Any) -> Batched:
+    def _batched(self, one: Callable[..., PyTree]) -> Batched:
         return Batched(lambda group, _: one(*group), self.problem.cost, "Calibrating")
 
-    def _start(self, closed_form: bool, inputs: Inputs) -> tuple[jax.Array, jax.Array]:
+    def _start(self, closed_form: bool, inputs: Inputs) -> tuple[Array, jax.Array]:
         own, possible = self.problem.over_rows(lambda row: self.problem.start(row, closed_form), inputs)
         return self.problem.gather(own), possible
 
@@ -106,13 +109,13 @@ class Calibrator:
         p = problem.solved_with(problem.parameters(theta, prepared))
         return prepared, p, problem.over_rows(problem.system.guess, p)
 
-    def _summary(self, theta: jax.Array, u: jax.Array, inputs: Inputs) -> tuple[Any, ...]:
+    def _summary(self, theta: jax.Array, u: jax.Array, inputs: Inputs) -> tuple[PyTree, ...]:
         """Parameters, unknowns, observed and predicted moments, and cautions, converged or not."""
         problem, system = self.problem, self.problem.system
         prepared = problem.prepare_group(inputs)
         p = calibrated(problem, theta, u, prepared)
 
-        def row(u: jax.Array, p: Point, values: Point) -> tuple[Any, ...]:
+        def row(u: jax.Array, p: Point, values: Point) -> tuple[PyTree, ...]:
             return system.unpack(u), problem.predicted(u, p), problem.untargeted(u, p, values), system.cautions(u, p)
 
         return p, prepared.observed, *problem.over_rows(row, u, p, inputs.values)
@@ -121,7 +124,7 @@ class Calibrator:
         """d free parameter/d theta, and -d weighted miss/d observed moment: the way back to natural units."""
         problem, prepared = self.problem, self.problem.prepare_group(inputs)
 
-        def free(theta: jax.Array) -> jax.Array:
+        def free(theta: jax.Array) -> Array:
             return problem.system.parameter_names.gather(problem.parameters(theta, prepared), problem.free)
 
         def per_moment(row: Prepared) -> jax.Array:
@@ -132,14 +135,14 @@ class Calibrator:
         slopes = problem.over_rows(per_moment, prepared)
         return jax.jacfwd(free)(theta), slopes.ravel()
 
-    def _polish_one(self, group: tuple[Descent, Prepared], tol: Any) -> Optimum:
+    def _polish_one(self, group: tuple[Descent, Prepared], tol: Numbers) -> Optimum:
         problem, (descent, prepared) = self.problem, group
         unmet = descent.best.ok & (descent.best.worst > tol)
         unpolished = (descent, jnp.zeros((problem.size, problem.size)))
         descent, curvature = only_if(unmet, lambda _: polished(problem, descent, prepared), unpolished)
         return concluded(problem, descent, prepared, tol, curvature)
 
-    def _stationary(self, theta: Any, u: Any, prepared: Prepared, method: Any, limits: Limits) -> Optimum:
+    def _stationary(self, theta: Array, u: Array, prepared: Prepared, method: Method, limits: Limits) -> Optimum:
         descent = minimise(self.problem, theta, u, prepared, method, limits)
         if not (self.problem.overidentified and self.problem.size):
             return self._conclude((descent, prepared), limits.tol)
@@ -155,12 +158,12 @@ class Calibrator:
             rough &= ~held | (optimum.status != Status.CONVERGED)
         return None if np.any(rough & ((optimum.status == Status.CONVERGED) | (limits.max_steps > 0))) else optimum
 
-    def loss(self, found: Optimum) -> Any:
+    def loss(self, found: Optimum) -> Array:
         """Infinite where there is none."""
         loss = xp.sum(xp.abs(found.misses) ** (1 if self.problem.loss == "l1" else 2), axis=1)
         return xp.where((found.status == Status.INFEASIBLE_START) | xp.isnan(loss), np.inf, loss)
 
-    def minimise(self, theta: Any, u: Any, prepared: Prepared, method: Any, limits: Limits) -> Optimum:
+    def minimise(self, theta: Array, u: Array, prepared: Prepared, method: Method, limits: Limits) -> Optimum:
         """To a stationary point; and from a saddle or a maximum, a step off it to either side and on again."""
 
         def once_more(state: _Rounds) -> _Rounds:
@@ -174,7 +177,7 @@ class Calibrator:
             new = new._replace(steps=new.steps + old.steps)
             return rounds + 1, where_rows(lower, new, old), xp.where(lower, 1.0, -1.0)
 
-        def on_a_saddle(state: _Rounds) -> Any:
+        def on_a_saddle(state: _Rounds) -> ArrayLike:
             return (state[0] == 0) | ((state[0] < _MOST_SADDLES) & state[1].downhill.any() & (limits.max_steps > 0))
 
         first = functools.partial(self._stationary, method=method, limits=limits)
@@ -182,7 +185,7 @@ class Calibrator:
         status = xp.where(found.downhill.any(axis=1), np.int32(Status.STALLED), found.status)
         return found._replace(status=status)
 
-    def _equilibria(self, p: Point, anchor: Anchor | None = None) -> Any:
+    def _equilibria(self, p: Point, anchor: Anchor | None = None) -> Array:
         """As `solve` would find them; NaN where it would not."""
         system, p = self.problem.system, ungrouped(p)
         found = locator_of(system).locate(p, anchor).search
@@ -190,7 +193,7 @@ class Calibrator:
             warn(*(f"At the starting parameters, {text}." for text in not_unique(system, found, p)))
         return self.grouped(xp.where((found.status == Status.CONVERGED)[:, None], found.x, np.nan))
 
-    def grouped(self, rows: Any) -> Any:
+    def grouped(self, rows: T) -> T:
         size = self.problem.rows
         return jax.tree.map(lambda a: a.reshape(len(a) // size, size, *a.shape[1:]), rows)
 
@@ -205,7 +208,7 @@ class Calibrator:
             put_rows(found, hard, self.minimise(theta[hard], u, take_rows(prepared, hard), "gauss-newton", limits))
         return found
 
-    def descend(self, theta: Any, inputs: Inputs, method: Any, limits: Limits) -> Optimum:
+    def descend(self, theta: Array, inputs: Inputs, method: Method, limits: Limits) -> Optimum:
         """Minimise from `theta`, whose equilibria are found as `solve` would. Groups that fail get a second start."""
         minimiser = "gauss-newton" if method == "closed-form" else method
         prepared, p, guess = self.prepare((theta, inputs))
@@ -216,7 +219,7 @@ class Calibrator:
 
     @unless_traced(lambda self, found, *_: found)
     def _with_second_starts(
-        self, found: Optimum, theta: Array, prepared: Prepared, method: Any, limits: Limits
+        self, found: Optimum, theta: Array, prepared: Prepared, method: Method, limits: Limits
     ) -> Optimum:
         lost = np.isin(found.status, (Status.INFEASIBLE_START, Status.TARGETS_MISSED, Status.STALLED))
         finite = np.isfinite(np.c_[theta, prepared.observed.reshape(len(theta), -1)]).all(axis=1)
@@ -229,7 +232,7 @@ class Calibrator:
             put_rows(found, again[better], take_rows(second, better))
         return found
 
-    def _best_of(self, theta: Any, jumps: np.ndarray, inputs: Inputs, method: Any, limits: Limits) -> Optimum:
+    def _best_of(self, theta: Array, jumps: np.ndarray, inputs: Inputs, method: Method, limits: Limits) -> Optimum:
         """Every start of every group in one batch; then each group's best."""
         groups, starts = len(theta), len(jumps)
         thetas = theta[:, None] + jumps * xp.where(self.problem.bounded, 1.0, xp.abs(theta) + 0.1)[:, None]
@@ -245,7 +248,7 @@ class Calibrator:
         best = xp.where(met.any(axis=1), xp.argmax(met, axis=1), best)
         return jax.tree.map(lambda a: a[np.arange(groups) * starts + best], found)
 
-    def _effects_beside(self, found: Optimum, inputs: Inputs, distance: float, limits: Limits) -> Any:
+    def _effects_beside(self, found: Optimum, inputs: Inputs, distance: float, limits: Limits) -> Array:
         """Those a little way from the optimum; its own where there is no equilibrium."""
         prepared = self.prepare((found.theta, inputs))[0]
         theta = found.theta + distance * irregular(self.problem.size) * self.problem.theta_size(found.theta)
@@ -254,7 +257,7 @@ class Calibrator:
         return np.where(there.best.ok[:, None, None], effects, found.effects)
 
     @unless_traced(nothing)
-    def _where_effects_were_lost(self, found: Optimum, theta: Any, inputs: Inputs, limits: Limits) -> None:
+    def _where_effects_were_lost(self, found: Optimum, theta: Array, inputs: Inputs, limits: Limits) -> None:
         """A parameter without effect here may have one elsewhere, so look there before blaming the targets."""
         loss, converged = self.loss(found), found.status == Status.CONVERGED
         unmet = np.isfinite(loss) & (~converged | (self.problem.overidentified & (loss > limits.tol**2)))
@@ -284,7 +287,7 @@ class Calibrator:
             found = found._replace(effects=np.where(flat[:, None, None], beside, found.effects))
         return found
 
-    def optimise(self, inputs: Inputs, method: Any, limits: Limits, starts: int = 1, seed: int = 0) -> Optimum:
+    def optimise(self, inputs: Inputs, method: Method, limits: Limits, starts: int = 1, seed: int = 0) -> Optimum:
         inputs = without_derivatives(inputs)
         theta, possible = self.start[method == "closed-form"]((inputs,))
         # The same draws for every group, so that a row's result does not depend on its neighbours.
@@ -315,17 +318,17 @@ class Calibrator:
         return _if_possible(found, possible)
 
 
-def _if_possible(found: Optimum, possible: Any) -> Optimum:
+def _if_possible(found: Optimum, possible: Array) -> Optimum:
     all_possible = xp.all(possible, axis=1)
     status = xp.where(all_possible, found.status, Status.INVALID_DATA)
     return found._replace(status=status, faulty=xp.where(all_possible[:, None], found.faulty, ~possible))
 
 
-def ungrouped(groups: Any) -> Any:
+def ungrouped(groups: T) -> T:
     return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), groups)
 
 
-def is_determined(optimum: Optimum) -> Any:
+def is_determined(optimum: Optimum) -> Array:
     return condition_number(optimum.effects) < UNDETERMINED
 
 

@@ -11,12 +11,13 @@ from gge.execution.tracing import Array, xp
 from gge.modelling.catalog import Run
 from gge.modelling.declarations import Parameter
 from gge.modelling.ranges import Range
+from gge.solver.aliases import Numbers
 
 #: The stretch runs this far past a closed end, as a share of the declared value's distance from it.
 _MARGIN = 1e-3
 
 
-def natural_unit(value: Any, leeway: float = 1e3) -> Any:
+def natural_unit(value: Numbers, leeway: float = 1e3) -> Array:
     """One for numbers of ordinary size, and in proportion to those that are far larger or smaller."""
     return xp.where(value == 0, 1.0, xp.clip(1.0, xp.abs(value) / leeway, xp.abs(value) * leeway))
 
@@ -36,10 +37,10 @@ class Stretch(NamedTuple):
     def upper(self) -> float:
         return float(self.wider.to_real(np.asarray(self.allowed.high))) if self.allowed.includes_high else math.inf
 
-    def theta(self, value: Any) -> jax.Array:
+    def theta(self, value: Any) -> Array:
         return self.wider.to_real(value) / self.unit
 
-    def value(self, theta: jax.Array) -> jax.Array:
+    def value(self, theta: jax.Array) -> Array:
         value, (low, high) = self.wider.from_real(theta * self.unit), (self.allowed.low, self.allowed.high)
         if self.allowed.includes_low:
             value = jnp.where(
@@ -51,7 +52,7 @@ class Stretch(NamedTuple):
             )
         return value
 
-    def start(self, value: Any) -> jax.Array:
+    def start(self, value: Array) -> Array:
         """A start on a closed end is moved inside, where the parameter's slope is not yet small."""
         plain = self.allowed.to_real(value)
         return self.theta(jnp.where(jnp.isinf(plain), self.allowed.from_real(4 * jnp.sign(plain)), value))

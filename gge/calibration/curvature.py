@@ -6,9 +6,6 @@ import jax
 import jax.numpy as jnp
 
 from gge.calibration.problem import Problem, Trial
-from gge.execution.tracing import (
-    Array,
-)
 from gge.solver.linear import eigh
 
 #: Curvature below this share of the loss's scale is none. It is a difference of gradients, good to about 1e-6.
@@ -20,7 +17,7 @@ class Shape(NamedTuple):
     flat: jax.Array  # the projection onto the directions in which an L1 loss does not change
 
 
-def pinning(multipliers: Array) -> Array:
+def pinning(multipliers: jax.Array) -> jax.Array:
     """The targets at whose kink an L1 loss is held. One whose multiplier is +-1 could be missed at no cost."""
     return abs(multipliers) < 1 - 1e-6
 

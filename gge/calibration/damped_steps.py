@@ -4,7 +4,6 @@ Each returns the step d and the multipliers y, the loss's slope in each miss. At
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +23,12 @@ def squares_step(r: jax.Array, jacobian: jax.Array, damping: jax.Array) -> tuple
     return factorise(normal / length / length[:, None]).solve(-jacobian.T @ r / length) / length, r
 
 
+#: The move, the four quantities that stay positive, and the steps taken.
+_Interior = tuple[jax.Array, jax.Array, jax.Array]
+#: The parameters held, the move, its multipliers, and whether the first step is still to come.
+_Holding = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
+
+
 def l1_step(r: jax.Array, jacobian: jax.Array, damping: jax.Array) -> tuple[jax.Array, jax.Array]:
     """min sum |r + J d| + damping |d|^2 / 2, by a primal-dual interior-point method.
 
@@ -32,7 +37,7 @@ def l1_step(r: jax.Array, jacobian: jax.Array, damping: jax.Array) -> tuple[jax.
     count, size = jacobian.shape
     unit = jnp.mean(jnp.abs(r)) + 1e-300
 
-    def step(state: Any) -> Any:
+    def step(state: _Interior) -> _Interior:
         d, positive, steps = state
         over, under, below_one, above_minus_one = positive
         y, mu = (above_minus_one - below_one) / 2, 0.1 * gap(positive)
@@ -73,7 +78,7 @@ def along_the_ends(
     def outward(move: jax.Array) -> jax.Array:
         return ((theta <= ends.lower) & (move < 0)) | ((theta >= ends.upper) & (move > 0))
 
-    def again(state: Any) -> Any:
+    def again(state: _Holding) -> _Holding:
         held = state[0] | outward(state[1])
         move, multipliers = step(jnp.where(held, 0.0, jacobian))
         return held, jnp.where(held, 0.0, move), multipliers, jnp.asarray(False)
@@ -82,7 +87,7 @@ def along_the_ends(
     return jax.lax.while_loop(lambda state: state[3] | jnp.any(outward(state[1])), again, start)[1:3]
 
 
-def up_to_the_ends(theta: jax.Array, move: jax.Array, ends: Bounds | None) -> tuple[jax.Array, Any]:
+def up_to_the_ends(theta: jax.Array, move: jax.Array, ends: Bounds | None) -> tuple[jax.Array, jax.Array | bool]:
     """Where a move leads if it stops at the first end in its way, and whether it does. Nearly there is there."""
     if ends is None:
         return theta + move, False

@@ -14,10 +14,11 @@ from gge.calibration.verdict import Optimum, differentiable_parameters
 from gge.errors import InputError
 from gge.execution.batching import Batched
 from gge.execution.cost import FEW_INPUTS, in_blocks
+from gge.execution.tracing import Array
 from gge.modelling.program import Program
 from gge.modelling.schema import measured_names, moment_names
 
-_Group = tuple[Optimum, Inputs, jax.Array]  # and whether its parameters are determined
+_Group = tuple[Optimum, Inputs, Array]  # and whether its parameters are determined
 
 
 def input_values(fit: Fit) -> dict[str, np.ndarray]:
@@ -69,7 +70,7 @@ def calibrated_names(fit: Fit) -> list[str]:
     return [name for name in fit.params.catalog if name in ours]
 
 
-def _fitted(problem: Problem, group: _Group, moves: jax.Array, places: jax.Array | None = None) -> jax.Array:
+def _fitted(problem: Problem, group: _Group, moves: jax.Array, places: jax.Array | None = None) -> Array:
     """[row, parameter], after the inputs at these `places`, by default all, are moved."""
     optimum, inputs, determined = group
     names = names_of_inputs(problem, inputs)

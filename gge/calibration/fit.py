@@ -1,7 +1,6 @@
 """The result of a calibration, and what the user should be told about it."""
 
 import itertools
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,6 +9,7 @@ import pandas as pd
 
 from gge.calibration.calibrator import calibrator_of, is_determined, limits_for, ungrouped
 from gge.calibration.identification import WEAK, condition_number, diagnosis
+from gge.calibration.minimisers import Method
 from gge.calibration.posing import pose
 from gge.calibration.problem import Inputs, Problem, decided
 from gge.calibration.verdict import Optimum, at_the_edge
@@ -23,6 +23,7 @@ from gge.execution.tracing import (
     without_derivatives,
     xp,
 )
+from gge.modelling.changes import Changes
 from gge.modelling.declarations import Setup
 from gge.modelling.display import ShownAsFrame
 from gge.modelling.model import Model, fitted_variant
@@ -54,9 +55,11 @@ class Workings(eqx.Module):
 class Fit(ShownAsFrame):
     """Calibrated parameters for every row. Where a row has not `converged`, they are NaN."""
 
+    #: Free, measured and assumed alike: what `solve` takes.
     params: Params
     #: The best parameters reached, converged or not: for diagnosis, never for results.
     best: Params
+    #: The rows that were fitted.
     data: Table
     #: Codes of `gge.Status`.
     status: Array
@@ -115,8 +118,8 @@ def fit_model(
     data: Table,
     setup: Setup,
     *,
-    start: Named | None = None,
-    method: Any = "gauss-newton",
+    start: Changes | None = None,
+    method: Method = "gauss-newton",
     starts: int = 1,
     seed: int = 0,
     max_steps: int | None = None,
@@ -156,7 +159,7 @@ def refit(fit: Fit, copies: int, changes: Named) -> Fit:
     changed = problem.declared.data_names.scatter(ungrouped(inputs.values), changes, list(changes.values()))
     inputs = inputs._replace(values=calibrator.grouped(changed))
     rows = np.tile(np.arange(len(fit.data)), copies)
-    optimum = calibrator.refit(near, take_rows(fit.best.anchor, rows), inputs, limits_for("gauss-newton", None, None))
+    optimum = calibrator.refit(near, take_rows(fit.best.anchor, rows), inputs, limits_for("gauss-newton", None, None))  # type: ignore[arg-type]
     return assemble(problem, fit.data.take(rows), inputs, optimum, take_rows(fit.workings.overridden, rows))
 
 
@@ -171,7 +174,7 @@ def _fitted(problem: Problem, optimum: Optimum, inputs: Inputs, best: Point) -> 
     return problem.declared.parameter_names.blended(decided(problem), where_rows(converged, best, np.nan), best)
 
 
-def assemble(problem: Problem, data: Table, inputs: Inputs, optimum: Optimum, overridden: dict[str, Array]) -> Fit:
+def assemble(problem: Problem, data: Table, inputs: Inputs, optimum: Optimum, overridden: dict[str, np.ndarray]) -> Fit:
     calibrator = calibrator_of(problem)
     summary = calibrator.summary((optimum.theta, optimum.u, without_derivatives(inputs)))
     best, observed, unknowns, predicted, untargeted, cautions = ungrouped(summary)
@@ -221,7 +224,7 @@ def _diagnoses(fit: Fit) -> dict[str, np.ndarray]:
     ]
     found: dict[str, np.ndarray] = {}
 
-    def note(text: str, group: Any) -> None:
+    def note(text: str, group: int | np.integer | tuple[int | np.integer, ...]) -> None:
         found.setdefault(text, np.zeros((len(optimum.status), problem.rows), bool))[group] = True
 
     for group in np.flatnonzero((optimum.status == 0) & (condition_number(optimum.effects) >= WEAK)):

@@ -1,7 +1,6 @@
 """Which parameters the targets cannot tell apart, from the Jacobian of the misses."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,7 +18,7 @@ UNDETERMINED, WEAK = 1e9, 1e5
 _PART_IN_DIRECTION = 1e-3
 
 
-def _balanced(jacobian: Any) -> Any:
+def _balanced(jacobian: Array) -> Array:
     """Columns of length one, since units are arbitrary, and padded to at least square."""
     jacobian = xp.where(xp.isfinite(jacobian), jacobian, 0.0)
     length = xp.sqrt(xp.sum(jacobian**2, axis=-2, keepdims=True))
@@ -34,7 +33,7 @@ def _singular_values(matrices: Array) -> Array:
     return np.linalg.svd(matrices, compute_uv=False)
 
 
-def condition_number(jacobian: Any) -> Any:
+def condition_number(jacobian: Array) -> Array:
     """For each of a batch of Jacobians."""
     if jacobian.shape[-1] == 0:
         return np.ones(jacobian.shape[:-2])

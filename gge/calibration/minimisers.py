@@ -1,7 +1,7 @@
 """The minimisers of one group's loss. Neither decides success: see `optimum`."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from gge.execution.tracing import (
     xp,
 )
 from gge.modelling.system import Point
+from gge.solver.aliases import Numbers, PyTree
 from gge.solver.bounds import largest, project, smooth_violation, unmet
 from gge.solver.control import choose
 from gge.solver.robust import descend
@@ -26,12 +27,22 @@ _ROUNDING = 1e-13
 #: The weight of equilibrium conditions beside the misses, where both are minimised together.
 _CONDITIONS_FIRST = 10.0
 
+if TYPE_CHECKING:
+    import optax
+
+#: "gauss-newton", "lbfgs", "adam", "closed-form", or any Optax optimiser.
+Method: TypeAlias = "str | optax.GradientTransformation"
+#: Theta, its equilibria, the optimiser's memory, the best (loss, theta, u), the steps taken, and whether it stopped.
+_OptaxState = tuple[jax.Array, jax.Array, PyTree, tuple[Numbers, jax.Array, jax.Array], jax.Array, jax.Array]
+
 
 class Limits(NamedTuple):
-    max_steps: Any
-    tol: Any  # on the largest miss, before weighting
-    damping: Any = 1e-1
-    keep_branch: Any = False  # refuse a step after which the equilibria are far from where their tangents pointed
+    max_steps: Array | int
+    tol: Numbers  # on the largest miss, before weighting
+    damping: float = 1e-1
+    keep_branch: Array | bool = (
+        False  # refuse a step after which the equilibria are far from where their tangents pointed
+    )
 
 
 class Descent(NamedTuple):
@@ -158,7 +169,12 @@ def all_at_once(problem: Problem, theta: jax.Array, prepared: Prepared) -> tuple
 
 
 def with_optax(
-    problem: Problem, optimizer: Any, theta: jax.Array, u: jax.Array, prepared: Prepared, max_steps: Any
+    problem: Problem,
+    optimizer: "optax.GradientTransformation",
+    theta: jax.Array,
+    u: jax.Array,
+    prepared: Prepared,
+    max_steps: Array | int,
 ) -> Descent:
     """Any Optax optimiser, fed the loss's gradient through the solver in reverse mode."""
     import optax
@@ -170,7 +186,7 @@ def with_optax(
         u, ok = problem.search(theta, u0, prepared)
         return jnp.where(ok, problem.value(problem.misses(theta, u, prepared)), jnp.inf), u
 
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def step(state: _OptaxState) -> _OptaxState:
         theta, u0, memory, best, steps, _ = state
         (value, u), gradient = jax.value_and_grad(loss, has_aux=True)(theta, u0)
         best = choose(value < best[0], (value, theta, u), best)
@@ -182,7 +198,7 @@ def with_optax(
         return project(optax.apply_updates(theta, updates), problem.ends), u, memory, best, steps + 1, stopped
 
     theta = project(theta, problem.ends)
-    start = (theta, u, optimizer.init(theta), (jnp.inf, theta, u), jnp.int32(0), jnp.asarray(False))
+    start: _OptaxState = (theta, u, optimizer.init(theta), (jnp.inf, theta, u), jnp.int32(0), jnp.asarray(False))
     *_, (_, theta, u), steps, stopped = jax.lax.while_loop(
         lambda state: ~state[5] & (state[4] < max_steps), step, start
     )
@@ -191,7 +207,7 @@ def with_optax(
     return Descent(best, multipliers, steps, stopped)
 
 
-def _optimizer(method: Any) -> Any:
+def _optimizer(method: Method) -> "optax.GradientTransformation":
     import optax
 
     if method == "adam":
@@ -200,7 +216,7 @@ def _optimizer(method: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def _minimiser(problem: Problem, method: Any) -> Batched:
+def _minimiser(problem: Problem, method: Method) -> Batched:
     optimizer = None if method == "gauss-newton" else _optimizer(method)
 
     def one(group: tuple[jax.Array, jax.Array, Prepared], limits: Limits) -> Descent:
@@ -216,7 +232,7 @@ def _widened(a: Array, names: tuple[str, ...], wider: tuple[str, ...], filler: f
     return padded[..., np.array([names.index(name) if name in names else -1 for name in wider], int)]
 
 
-def minimise(problem: Problem, theta: Any, u: Any, prepared: Prepared, method: Any, limits: Limits) -> Descent:
+def minimise(problem: Problem, theta: Array, u: Array, prepared: Prepared, method: Method, limits: Limits) -> Descent:
     """Every group's descent, run as the general problem and cut back to this one."""
     general, prepared = problem.general, prepared._replace(parameters=problem.solved_with(prepared.parameters))
     if (general.free, general.targets) == (problem.free, problem.targets):

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,8 @@ from gge.execution.tracing import (
     xp,
 )
 from gge.modelling.catalog import Arrays, Catalog
-from gge.modelling.changes import ByRow, Cells, Change, RowIndex, cells_of, elements_named
-from gge.modelling.declarations import Setup
+from gge.modelling.changes import ByRow, Cells, Change, Changes, RowIndex, cells_of, elements_named
+from gge.modelling.declarations import Setup, WeightRule
 from gge.modelling.inspection import declaration
 from gge.modelling.model import Model, fitted_variant
 from gge.modelling.schema import (
@@ -91,8 +91,8 @@ def chosen_setup(
     *,
     free: Sequence[str] | None = None,
     targets: Sequence[str] | None = None,
-    weights: Named | None = None,
-    fix: Named | None = None,
+    weights: Mapping[str, Change | WeightRule] | None = None,
+    fix: Changes | None = None,
     pool: Sequence[str] | None = None,
     loss: str | None = None,
     errors: str | None = None,
@@ -154,7 +154,7 @@ def chosen_setup(
     )
 
 
-def pose(model: Model, data: Table, setup: Setup, start: Named | None = None) -> tuple[Problem, Inputs]:
+def pose(model: Model, data: Table, setup: Setup, start: Changes | None = None) -> tuple[Problem, Inputs]:
     """The problem, and its inputs with one row for each row of the data."""
     system, start = system_of(model), dict(start or {})
     names, parameters, rows_index = system.data_names, system.parameter_names, data.row_index
@@ -179,7 +179,7 @@ def pose(model: Model, data: Table, setup: Setup, start: Named | None = None) ->
     _guard_placeholders(model, table, in_columns, setup, given)
     for name, label in setup.borrowed.items():
         if elements := [element for element in parameters.expanded([name]) if element not in given]:
-            values = parameters.gather(_measured_in(system, table, label), elements)
+            values: Any = parameters.gather(_measured_in(system, table, label), elements)
             table, given = table.replace(**dict(zip(elements, values, strict=True))), given | set(elements)
     refuse_invalid(model, table, given)
 

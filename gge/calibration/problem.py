@@ -9,7 +9,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ from gge.execution.tracing import (
     xp,
 )
 from gge.modelling.catalog import Catalog, Run
+from gge.modelling.declarations import WeightRule
 from gge.modelling.inspection import declaration
 from gge.modelling.model import Model
 from gge.modelling.schema import (
@@ -36,6 +37,7 @@ from gge.modelling.schema import (
     recorded_names,
 )
 from gge.modelling.system import Point, System, as_floats
+from gge.solver.aliases import Numbers, PyTree
 from gge.solver.bounds import Bounds
 from gge.solver.status import Status
 
@@ -44,21 +46,23 @@ OWN = "parameter "
 #: A start whose prediction is further off than this factor is first brought near in logs.
 _DISTANT = 50.0
 
+T = TypeVar("T")
+
 
 class Inputs(NamedTuple):
     """All that a calibration takes as given, with rows on the leading axes."""
 
     values: Point  # data and assumed parameters; a free parameter's entry is its start
-    weights: Any
+    weights: Array
 
 
 class Prepared(NamedTuple):
     """What follows from the inputs before anything is solved."""
 
     parameters: Point
-    observed: jax.Array
-    weights: jax.Array
-    is_free: jax.Array  # false where the row holds a free parameter at its value in `parameters`
+    observed: Array
+    weights: Array
+    is_free: Array  # false where the row holds a free parameter at its value in `parameters`
 
 
 class Trial(NamedTuple):
@@ -87,7 +91,7 @@ class Problem:
     given: frozenset[str]  # parameters set by the user or the table, which the model must not overwrite
     loss: str
     errors: str
-    weight_rules: tuple[tuple[str, Any], ...] = ()
+    weight_rules: tuple[tuple[str, WeightRule], ...] = ()
     rows: int = 1
     pool: tuple[str, ...] = ()
     held: tuple[tuple[str, int], ...] = ()
@@ -117,7 +121,7 @@ class Problem:
         )
 
     @property
-    def program_name(self) -> Any:
+    def program_name(self) -> object:
         """The model is known by its two systems."""
         return described(tuple(getattr(self, f.name) for f in dataclasses.fields(self) if f.name != "model"))
 
@@ -156,7 +160,7 @@ class Problem:
         runs = self.system.parameter_names.runs(self.free)
         return [(run, stretch_of(self.system.parameters[run.symbol.name], run)) for run in runs]
 
-    def _by_slot(self, read: Callable[[Stretch], Any]) -> list[Any]:
+    def _by_slot(self, read: Callable[[Stretch], T]) -> list[T]:
         by_free = [value for run, stretch in self.stretches for value in [read(stretch)] * len(run.places)]
         return [by_free[j] for _, j in self.owners]
 
@@ -171,10 +175,10 @@ class Problem:
         ends = Bounds(np.array(self._by_slot(lambda s: s.lower)), np.array(self._by_slot(lambda s: s.upper)))
         return ends if np.isfinite(ends).any() else None
 
-    def at_an_end(self, theta: Any) -> Any:
+    def at_an_end(self, theta: Array) -> Array:
         return (theta <= self.ends.lower) | (theta >= self.ends.upper) if self.ends else np.zeros(theta.shape, bool)
 
-    def theta_size(self, theta: Any) -> Any:
+    def theta_size(self, theta: Array) -> Any:
         """What a move in each entry is compared with."""
         return xp.where(self.bounded, 1.0, xp.maximum(xp.abs(theta), 1.0))
 
@@ -264,7 +268,7 @@ class Problem:
         return {names: (data.gather(observed, names), outcomes.gather(predicted, names))} if names else {}
 
     def row_misses(
-        self, u: jax.Array, p: Point, prepared: Prepared, in_logs: Any = False, unit: Any = 1.0
+        self, u: jax.Array, p: Point, prepared: Prepared, in_logs: Array | bool = False, unit: Numbers = 1.0
     ) -> jax.Array:
         observed = prepared.observed
         predicted = jnp.where(prepared.weights > 0, self.predicted(u, p), observed)
@@ -274,24 +278,24 @@ class Problem:
         logs = jnp.where(has_log, jnp.log(jnp.where(has_log, predicted / safe, 1.0)), (predicted - observed) / safe)
         return jnp.where(in_logs, logs, self.distance(predicted, observed))
 
-    def miss_unit(self, prepared: Prepared) -> jax.Array:
+    def miss_unit(self, prepared: Prepared) -> Array:
         """What a miss is compared with. That is one, except for absolute misses of very large or small targets."""
         return natural_unit(prepared.observed) if self.errors == "absolute" else jnp.ones_like(prepared.observed)
 
-    def distance(self, predicted: jax.Array, observed: jax.Array) -> jax.Array:
+    def distance(self, predicted: jax.Array, observed: Array) -> jax.Array:
         if self.errors == "log":
             return jnp.log(predicted / observed)
         if self.errors == "absolute":
             return predicted - observed
         return (predicted - observed) / jnp.where(observed == 0, 1.0, jnp.abs(observed))
 
-    def row_scale(self, prepared: Prepared) -> jax.Array:
+    def row_scale(self, prepared: Prepared) -> Any:
         """A weight multiplies the squared miss, or the absolute one."""
         return prepared.weights if self.loss == "l1" else jnp.sqrt(prepared.weights)
 
     # One group
 
-    def over_rows(self, f: Any, *rows: Any) -> Any:
+    def over_rows(self, f: Callable[..., T], *rows: PyTree) -> T:
         if self.rows > 1:  # a large model's rows gain nothing from running side by side, and compile slower
             return blockwise(lambda row: f(*row), rows, traced_lanes(self.system.cost))
         return jax.tree.map(lambda a: a[None], f(*jax.tree.map(lambda a: a[0], rows)))
@@ -300,7 +304,7 @@ class Problem:
         """`theta` as a table of rows by free parameters."""
         return theta[None] if self.rows == 1 and not self.held else theta[np.maximum(self.slots, 0)]
 
-    def gather(self, own: Any) -> Any:
+    def gather(self, own: Array) -> Array:
         """The reverse of `spread`, on the last two axes; a shared parameter takes the rows' mean."""
         flat = own.reshape(*own.shape[:-2], -1)
         if self.rows == 1 and not self.held:
@@ -331,13 +335,18 @@ class Problem:
         return self.over_rows(one, u, self.parameters(theta, prepared), prepared).ravel()
 
     def trial(
-        self, theta: jax.Array, u0: jax.Array, prepared: Prepared, in_logs: Any = False, units: Any = np.nan
+        self,
+        theta: jax.Array,
+        u0: jax.Array,
+        prepared: Prepared,
+        in_logs: Array | bool = False,
+        units: Numbers = np.nan,
     ) -> Trial:
         """A target of zero has no size, so unless `units` are given it takes one from the model's response here."""
         u, ok = self.search(theta, u0, prepared)
 
-        def row(own: jax.Array, u: jax.Array, row: Prepared, unit: jax.Array) -> Any:
-            def results(own: jax.Array) -> Any:
+        def row(own: jax.Array, u: jax.Array, row: Prepared, unit: jax.Array) -> tuple[jax.Array, ...]:
+            def results(own: jax.Array) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
                 p = self.row_parameters(own, row)
                 root = differentiable_root(self.system, u, self.solved_with(p))
                 misses = self.row_misses(root, p, row, in_logs, jnp.nan_to_num(unit, nan=1.0))
@@ -365,7 +374,7 @@ class Problem:
         return jnp.sum(jnp.abs(misses)) if self.loss == "l1" else jnp.sum(misses**2)
 
 
-def parameter_in(values: Point, name: str) -> Any:
+def parameter_in(values: Point, name: str) -> Array:
     return values[OWN + name] if OWN + name in values else values[name]
 
 

@@ -1,11 +1,11 @@
 """What the user gave a calibration that has no effect on it, and so must not pass in silence."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from gge.calibration.fit import Fit
+from gge.calibration.minimisers import Method
 from gge.errors import listing
 from gge.execution.tracing import (
     if_known,
@@ -16,7 +16,7 @@ from gge.modelling.values import Named
 _surely = if_known(lambda flags: False)(np.all)
 
 
-def without_effect(fit: Fit, method: Any, asked: Named) -> Iterator[str]:
+def without_effect(fit: Fit, method: Method, asked: Named) -> Iterator[str]:
     """`asked` has the keywords of `calibrate` that the user gave."""
     problem, declared = fit.workings.problem, fit.workings.problem.declared
 

@@ -11,7 +11,9 @@ from gge.calibration.curvature import shape_of
 from gge.calibration.minimisers import Descent
 from gge.calibration.problem import Inputs, Prepared, Problem, decided
 from gge.equilibrium.locate import differentiable_root
+from gge.execution.tracing import Array
 from gge.modelling.system import Point, as_floats
+from gge.solver.aliases import Numbers, PyTree
 from gge.solver.bounds import Bounds, binding, largest, project, unmet, violation
 from gge.solver.control import choose
 from gge.solver.implicit import contained, implicit
@@ -26,21 +28,24 @@ _EDGE = 20.0
 _NUDGE = 1e-6
 _POLISHING_STEPS = 8
 
+#: Theta and the multipliers, the best descent with its curvature, the last gap, and the steps taken.
+_Polishing = tuple[jax.Array, tuple[Descent, jax.Array], Numbers, jax.Array | int]
+
 
 class Optimum(NamedTuple):
     """Where one group's calibration ended."""
 
-    theta: Any
-    multipliers: Any
-    u: Any
-    status: Any
-    steps: Any
-    misses: Any
-    jacobian: Any
+    theta: Array
+    multipliers: Array
+    u: Array
+    status: Array
+    steps: Array
+    misses: Array
+    jacobian: Array
     #: What identification is judged on: the Jacobian without units or weights, and with any flat direction removed.
-    effects: Any
-    downhill: Any  # a direction in which a stationary loss still falls; else zero
-    faulty: Any  # [row]: those that the group failed for
+    effects: Array
+    downhill: Array  # a direction in which a stationary loss still falls; else zero
+    faulty: Array  # [row]: those that the group failed for
 
 
 def _optimality(problem: Problem, gradient: jax.Array, y: jax.Array, misses: jax.Array) -> jax.Array:
@@ -74,7 +79,7 @@ def polished(problem: Problem, descent: Descent, prepared: Prepared) -> tuple[De
     nudge = _NUDGE * inward * problem.theta_size(descent.best.theta)
     nudges = nudge * np.eye(size + 1, size, -1)
 
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def step(state: _Polishing) -> _Polishing:
         z, kept, smallest, steps = state
         trials = jax.lax.map(lambda nudge: problem.trial(z[:size] + nudge, kept[0].best.u, prepared), nudges)
         here, y = jax.tree.map(lambda a: a[0], trials), z[size:]
@@ -94,17 +99,18 @@ def polished(problem: Problem, descent: Descent, prepared: Prepared) -> tuple[De
         z = project(z - pivoted_solve(matrix, gap), bounds)
         return z, kept, largest(gap), jnp.where(going, steps + 1, _POLISHING_STEPS)
 
+    start: PyTree
     start = (jnp.concatenate([descent.best.theta, descent.multipliers]), (descent, jnp.zeros((size, size))), jnp.inf, 0)
     return jax.lax.while_loop(lambda state: state[3] < _POLISHING_STEPS, step, start)[1]
 
 
-def at_the_edge(problem: Problem, theta: Any, effects: Any) -> Any:
+def at_the_edge(problem: Problem, theta: Any, effects: Array) -> Array:
     """Which parameters have run off towards an open end. A large log alone may only mean dollars."""
     return problem.bounded & (abs(theta) > _EDGE) & ((effects**2).sum(axis=-2) < 1e-12)
 
 
 def concluded(
-    problem: Problem, descent: Descent, prepared: Prepared, tol: Any, curvature: jax.Array | None = None
+    problem: Problem, descent: Descent, prepared: Prepared, tol: Numbers, curvature: jax.Array | None = None
 ) -> Optimum:
     """A fit has converged if it meets its targets or, with more targets than parameters, is stationary.
 
@@ -142,7 +148,7 @@ def concluded(
     return Optimum(*found, effects, downhill, faulty)
 
 
-def calibrated(problem: Problem, theta: jax.Array, u: jax.Array, prepared: Prepared) -> Point:
+def calibrated(problem: Problem, theta: jax.Array, u: Any, prepared: Prepared) -> Point:
     """All of the rows' parameters, with those that the model reads off the equilibrium."""
 
     def with_recorded(u: jax.Array, p: Point) -> Point:
@@ -154,7 +160,7 @@ def calibrated(problem: Problem, theta: jax.Array, u: jax.Array, prepared: Prepa
     return problem.over_rows(with_recorded, u, problem.parameters(theta, prepared))
 
 
-def differentiable_parameters(problem: Problem, optimum: Optimum, inputs: Inputs, determined: Any) -> Point:
+def differentiable_parameters(problem: Problem, optimum: Optimum, inputs: Inputs, determined: Array | bool) -> Point:
     """The fitted parameters as a function of the inputs, by the implicit function theorem on the optimum.
 
     With misses left over, the optimality conditions hold second derivatives of the model, which a
@@ -162,6 +168,7 @@ def differentiable_parameters(problem: Problem, optimum: Optimum, inputs: Inputs
     """
 
     def fitted(inputs: Inputs) -> Point:
+        theta: Any
         prepared, theta = problem.prepare_group(inputs), optimum.theta
         if problem.overidentified and problem.size:
             y = optimum.misses

@@ -5,7 +5,6 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from gge.cli.commands import app
 from gge.errors import FailureWarning, GGEWarning, InputError
@@ -17,7 +16,7 @@ def run(arguments: Sequence[str]) -> int:
     """The exit code of `gge ARGUMENTS`."""
     said: dict[str, bool] = {}
 
-    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         failure = issubclass(category, FailureWarning)
         if str(message) not in said:
             print(f"{'failed' if failure else 'note'}: {message}", file=sys.stderr)

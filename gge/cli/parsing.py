@@ -56,11 +56,11 @@ def names(texts: Sequence[str] | None) -> list[str] | None:
     return [name.strip() for name in parts if name.strip()] if texts else None
 
 
-def design(texts: Sequence[str] | None) -> tuple[dict[str, Any], dict[str, Any]]:
+def design(texts: Sequence[str] | None) -> tuple[dict[str, list[float]], dict[str, Any]]:
     """Ranges (LOW:HIGH) and grids (LOW:HIGH:COUNT, or A,B,C)."""
     import numpy as np
 
-    ranges: dict[str, Any] = {}
+    ranges: dict[str, list[float]] = {}
     grid: dict[str, Any] = {}
     for name, text in pairs(texts, "--vary", "NAME=LOW:HIGH, NAME=LOW:HIGH:COUNT or NAME=A,B,C").items():
         parts = [number(part, f"--vary {name}") for part in text.split(":" if ":" in text else ",")]

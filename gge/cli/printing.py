@@ -4,13 +4,12 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import pandas as pd
 from rich.cells import cell_len
 
 from gge import progress
-from gge.io.writers import as_frame, to_csv, to_json
+from gge.io.writers import Result, as_frame, to_csv, to_json
 from gge.modelling.display import economies_across, format_cell, is_numeric
 from gge.report.exhibits import Exhibit, TableExhibit
 
@@ -51,7 +50,7 @@ def table_lines(frame: pd.DataFrame, decimals: int | None = None) -> Iterator[st
         yield from (_GAP.join(cells).rstrip() for cells in zip(*panel, strict=True))
 
 
-def print_result(result: Any, format: str, across: bool = False) -> None:
+def print_result(result: Result, format: str, across: bool = False) -> None:
     if format != "table":
         _say((to_csv if format == "csv" else to_json)(as_frame(result)))
         return

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 from typer import Argument, Option
@@ -21,8 +21,12 @@ from gge.cli import parsing
 from gge.errors import InputError, warn
 
 if TYPE_CHECKING:
+    from gge.io.writers import Result
+    from gge.modelling.changes import Change
     from gge.modelling.model import Model
+    from gge.modelling.table import Table
 
+T = TypeVar("T")
 Repeated = list[str] | None
 Device = Annotated[
     str | None, Option(metavar="cpu|gpu", help="Default: the CPU for a small job, else a GPU if there is one.")
@@ -120,12 +124,12 @@ class Call:
     def tables(self) -> dict[str, str]:
         return parsing.pairs(self.flags["table"], "--table", "NAME=FILE")
 
-    def values(self, texts: Repeated, flag: str) -> dict[str, Any]:
+    def values(self, texts: Repeated, flag: str) -> dict[str, "Change"]:
         """The numbers of a flag such as --set, with any file read as its array."""
         from gge.io.model_tables import read_arrays
         from gge.modelling.changes import ByRow
 
-        def read(name: str, value: Any) -> Any:
+        def read(name: str, value: object) -> "Change":
             if isinstance(value, dict):
                 return ByRow({label: read(name, part) for label, part in value.items()})
             return (
@@ -137,7 +141,7 @@ class Call:
         return {name: read(name, value) for name, value in parsing.values(texts, flag).items()}
 
     @functools.cached_property
-    def changes(self) -> dict[str, Any]:
+    def changes(self) -> dict[str, "Change"]:
         return self.values(self.flags["set"], "--set")
 
     @functools.cached_property
@@ -151,7 +155,7 @@ class Call:
             given[name] = parsing.names(flags.get(name))
         return {name: value for name, value in given.items() if value is not None}
 
-    def given(self) -> Any:
+    def given(self) -> "Table":
         """The table of data, or of parameters with --params."""
         from gge.calibration.posing import chosen_setup
         from gge.io import read_data, read_params
@@ -170,7 +174,7 @@ class Call:
             )
         return read_params(self.model, flags["params"], encoding=flags["encoding"])
 
-    def analyse(self, function: Callable[..., Any], **arguments: Any) -> Any:
+    def analyse(self, function: Callable[..., T], **arguments: object) -> T:
         """Call one of the public analyses on these economies."""
         changes = {"set": self.changes} if "set" in self.flags else {}
         return function(self.model, self.given(), **arguments, **changes, **self.calibration)
@@ -194,7 +198,7 @@ class Call:
         if out and any(Path(name).resolve() == out.resolve() for name in inputs if name):
             raise InputError(f"{out} is the input of this command. Write to another file.")
 
-    def emit(self, result: Any, across: bool = False) -> None:
+    def emit(self, result: "Result", across: bool = False) -> None:
         """To --out if given, else to standard output. `across` puts economies in columns for reading."""
         from gge.cli.printing import print_result
         from gge.io import write
@@ -206,13 +210,15 @@ class Call:
             print_result(result, self.flags["format"], across)
 
 
-def command(app: typer.Typer, *groups: Callable[..., None], without: tuple[str, ...] = ()) -> Callable[[Any], Any]:
+def command(
+    app: typer.Typer, *groups: Callable[..., None], without: tuple[str, ...] = ()
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
     def register(function: Callable[..., None]) -> Callable[..., None]:
         own = list(inspect.signature(function).parameters.values())[1:]
         shared = [p for group in groups for p in inspect.signature(group).parameters.values() if p.name not in without]
 
         @functools.wraps(function)
-        def run(**flags: Any) -> None:
+        def run(**flags: object) -> None:
             call = Call({p.name: flags.pop(p.name) for p in shared})
             if call.flags.get("out") is not None:
                 from gge.io.writers import require_writable

@@ -45,8 +45,8 @@ class _Curve(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def _tracer(system: System) -> Batched:
-    def one(row: tuple[Path, Point, Point], _: Any) -> tuple[Path, Any]:
-        def step(path: Path, _: Any) -> tuple[Path, Any]:
+    def one(row: tuple[Path, Point, Point], _: None) -> tuple[Path, tuple[jax.Array, ...]]:
+        def step(path: Path, _: None) -> tuple[Path, tuple[jax.Array, ...]]:
             onward = advance(line(system, *row[1:]), path, system.space, 0.0, _LONGEST_STRIDE, _FOLD_PRECISION)
             path = choose(path.course == Course.UNDER_WAY, onward, path)
             return path, (project(path.at.z, system.bounds), path.at.t, path.at.sign, path.folds)
@@ -71,7 +71,7 @@ def _passes(space: Space, curve: _Curve, u: np.ndarray, t: float, sign: float) -
         return np.flatnonzero(spans & (apart(space, between, u) < 2e-3))
 
 
-def _one_way(system: System, u: np.ndarray, t: float, way: float, ends: tuple[Point, Point]) -> tuple[_Curve, str]:
+def _one_way(system: System, u: np.ndarray, t: float, way: float, ends: Sequence[Point]) -> tuple[_Curve, str]:
     """From a root until the branch leaves the range, closes on itself, or is lost; and which it was."""
     path, parts = set_out(u[None], t, way * _LONGEST_STRIDE, np), []
     for _ in range(_MOST_CALLS):
@@ -90,7 +90,9 @@ def _one_way(system: System, u: np.ndarray, t: float, way: float, ends: tuple[Po
     return curve, "lost"
 
 
-def _traced(system: System, seeds: Sequence[tuple[np.ndarray, float, float]], ends: Any) -> tuple[list[_Curve], bool]:
+def _traced(
+    system: System, seeds: Sequence[tuple[np.ndarray, float, float]], ends: Sequence[Point]
+) -> tuple[list[_Curve], bool]:
     """One economy's branches, and whether any was lost inside the range."""
     curves, lost = list[_Curve](), False
     for u, t, sign in seeds:
@@ -124,7 +126,7 @@ def _as_equilibria(system: System, curve: _Curve, p: Point) -> Search:
     """The curve's points, refined where Newton can (it cannot at a fold), and judged."""
     refined = locator_of(system).newton(p, curve.u)
     near = (refined.sign == curve.sign) & ~curve.fold & (apart(system.space, refined.x, curve.u) < 1e-4)
-    root = refined._replace(x=np.where(near[:, None], refined.x, curve.u), status=0 * refined.status)
+    root = refined._replace(x=np.where(near[:, None], refined.x, curve.u), status=0 * refined.status)  # type: ignore[arg-type]
     return _judge(system)((root, p))
 
 
@@ -154,7 +156,7 @@ def branches(
             return point_of(system, params.take(np.full(len(values), row)).replace(**{name: Cells(True, values)}))
 
         mine = np.flatnonzero(found.rows // t.shape[1] == row)
-        seeds = [(found.roots.x[i], t.flat[found.rows[i]], found.roots.sign[i]) for i in mine]
+        seeds: list[Any] = [(found.roots.x[i], t.flat[found.rows[i]], found.roots.sign[i]) for i in mine]
         curves, lost[row] = _traced(system, seeds, [at(np.array([end])) for end in ends])
         numbered = 0
         for curve in (_thinned(system.space, curve) for curve in curves):

@@ -4,13 +4,14 @@ It is the one reached by moving the parameters in a straight line from the calib
 any other that is found has `jumped`. Without a calibration, the model's guess picks one.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gge.equilibrium.requirements import judged, parameters_valid
+from gge.execution.tracing import Array
 from gge.modelling.system import Point, System
 from gge.solver.bounds import largest, project
 from gge.solver.continuation import Course, Homotopy, Path, follow, set_out
@@ -29,8 +30,8 @@ class Origin(NamedTuple):
     """Where one economy sets out from."""
 
     p: Point
-    u: jax.Array  # NaN where the equilibrium at `p` is not known
-    calibrated: jax.Array  # if not, `p` is the economy's own
+    u: Array  # NaN where the equilibrium at `p` is not known
+    calibrated: Array  # if not, `p` is the economy's own
 
 
 class Located(NamedTuple):
@@ -61,7 +62,7 @@ def _furthest_back(system: System, start: Point, end: Point) -> jax.Array:
     return -jnp.clip(0.999 * jnp.min(room), 0.0, _FURTHEST_BACK)
 
 
-def walked(system: System, path: Path, start: Point, end: Point, max_steps: Any) -> Path:
+def walked(system: System, path: Path, start: Point, end: Point, max_steps: Array | int) -> Path:
     """`path`, taken further along the line. Invalid parameters stop it at once, so as not to hold up their block."""
     path = path._replace(course=jnp.where(parameters_valid(system, end), path.course, jnp.int32(Course.NO_START)))
     return follow(line(system, start, end), path, system.space, _furthest_back(system, start, end), max_steps)
@@ -74,7 +75,7 @@ def quick_search(system: System, u0: jax.Array, p: Point) -> Search:
     return judged(system, found, p)
 
 
-def needs_care(status: Any) -> Any:
+def needs_care(status: Array) -> Array:
     return (status != Status.CONVERGED) & (status != Status.INVALID_PARAMETERS)
 
 
@@ -88,7 +89,7 @@ class _Quest(NamedTuple):
     best: Search
     jumped: jax.Array
     route: jax.Array
-    origin: jax.Array  # the root at the calibrated parameters
+    origin: Array  # the root at the calibrated parameters
     has_branch: jax.Array  # whether that is a regular root
     reached: jax.Array  # the end of the last path, if it is still to be refined; else NaN
     folds: jax.Array

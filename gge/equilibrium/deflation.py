@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from gge.equilibrium.solve import point_of, solve
 from gge.errors import Failure, InputError, warn
 from gge.execution.batching import Batched
 from gge.execution.rows import take_rows
+from gge.execution.tracing import Array
 from gge.modelling.model import Model
 from gge.modelling.system import Point, System, system_of
 from gge.modelling.table import Params
@@ -38,10 +39,10 @@ class Equilibria(NamedTuple):
     roots: Search
     followed: np.ndarray
     tried: int  # starts for each economy, at least
-    exhausted: np.ndarray  # [economy]: the last round found nothing new
+    exhausted: Array  # [economy]: the last round found nothing new
 
 
-def apart(space: Space, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def apart(space: Space, a: Array, b: Array) -> np.ndarray:
     """The distance between points, relative to the unknowns' sizes."""
     size = np.where(space.is_level, np.maximum(np.maximum(np.abs(a), np.abs(b)), 1e-2 * space.typical), 1.0)
     return np.max(np.abs(a - b) / size, axis=-1)
@@ -49,7 +50,7 @@ def apart(space: Space, a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=64)
 def _deflated_search(system: System) -> Batched:
-    def one(row: tuple[Point, jax.Array, jax.Array, jax.Array], _: Any) -> jax.Array:
+    def one(row: tuple[Point, jax.Array, jax.Array, jax.Array], _: None) -> jax.Array:
         p, centre, noise, known = row
         space, is_known = system.space, jnp.isfinite(known[:, 0])
         centre, known = jnp.where(jnp.isfinite(largest(centre)), centre, system.guess(p)), jnp.nan_to_num(known)
@@ -143,6 +144,6 @@ def equilibria(model: Model, params: Params, of: Sequence[str], starts: int, see
     return with_outcomes(head, {name: outcomes[name][order] for name in of})
 
 
-def with_outcomes(head: dict[str, Any], outcomes: dict[str, Any]) -> pd.DataFrame:
+def with_outcomes(head: dict[str, object], outcomes: dict[str, Array]) -> pd.DataFrame:
     """An outcome that has the name of one of the first columns takes a prefix."""
     return pd.DataFrame(head | {f"outcome_{name}" if name in head else name: v for name, v in outcomes.items()})

@@ -1,7 +1,6 @@
 """Finding every row's equilibrium: quick passes over all rows, and the careful search for those that they leave."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from gge.execution.tracing import (
     without_derivatives,
     xp,
 )
+from gge.modelling.catalog import Arrays
 from gge.modelling.system import Point, System
 from gge.modelling.table import Anchor
 from gge.solver.bounds import largest, project
@@ -68,11 +68,11 @@ class Locator:
         start = jnp.where(jnp.isfinite(largest(u)), project(u, self.system.bounds), self.system.guess(p))
         return quick_search(self.system, jnp.where(skip, jnp.nan, start), p)
 
-    def _report_one(self, p: Point, found: Search) -> tuple[Any, Any, Any]:
+    def _report_one(self, p: Point, found: Search) -> tuple[Arrays, Arrays, Arrays]:
         """Outcomes, unknowns and cautions. Where there is no equilibrium: NaN, NaN and none."""
         system, ok = self.system, found.status == Status.CONVERGED
 
-        def results(p: Point) -> tuple[Any, Any]:
+        def results(p: Point) -> tuple[Arrays, Arrays]:
             root = differentiable_root(system, found.x, p)
             return system.outcomes(root, p), system.unpack(root)
 

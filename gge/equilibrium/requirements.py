@@ -2,13 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
+from gge.execution.tracing import Array
 from gge.modelling.system import Point, System
 from gge.modelling.values import Named
+from gge.solver.aliases import Numbers
 from gge.solver.bounds import project
 from gge.solver.control import once
 from gge.solver.scaling import irregular
@@ -20,6 +22,10 @@ IDENTITY_TOLERANCE = 1e-7
 MOST_NUDGES = 16
 
 
+#: The number of the next nudge, the values without one, and their spread so far.
+_Nudging = tuple[jax.Array, Named, Named]
+
+
 def all_hold(checks: Named) -> jax.Array:
     return functools.reduce(jnp.logical_and, map(jnp.all, checks.values()), jnp.asarray(True))
 
@@ -29,7 +35,7 @@ def parameters_valid(system: System, p: Point) -> jax.Array:
     return once(all_hold(in_range) & all_hold(system.parameter_rules(p)))
 
 
-def nudged(system: System, u: jax.Array, p: Point, number: Any, length: Any) -> tuple[jax.Array, Point]:
+def nudged(system: System, u: jax.Array, p: Point, number: Array | int, length: Numbers) -> tuple[jax.Array, Point]:
     """Every unknown and parameter moved by about `length` of its size, in one of many irregular directions."""
     moves = length * irregular(system.size + sum(map(jnp.size, p.values())), number)
     moved = project(u + system.space.size(u) * moves[: system.size], system.bounds)
@@ -43,27 +49,27 @@ def with_spread(
     u: jax.Array,
     p: Point,
     length: float,
-    enough: Callable[[Named, Named], Any] = lambda values, spread: False,
+    enough: Callable[[Named, Named], ArrayLike] = lambda values, spread: False,
 ) -> tuple[Named, Named]:
     """f(u, p), and the most that nudges change it, until that is `enough`.
 
     The spread is in the result's own units, and takes in its rounding error. So it says what counts as zero.
     """
 
-    def nudge(state: Any) -> Any:
+    def nudge(state: _Nudging) -> _Nudging:
         number, values, spread = state
         there = jax.tree.map(lambda a: a.astype(float), f(*nudged(system, u, p, number, length * (number > 0))))
         values = jax.tree.map(lambda old, new: jnp.where(number == 0, new, old), values, there)
         return number + 1, values, jax.tree.map(lambda s, a, b: jnp.fmax(s, jnp.abs(a - b)), spread, values, there)
 
-    def unfinished(state: Any) -> jax.Array:
+    def unfinished(state: _Nudging) -> jax.Array:
         return (state[0] == 0) | ((state[0] <= MOST_NUDGES) & jnp.logical_not(enough(*state[1:])))
 
     zeros = jax.tree.map(lambda a: jnp.zeros(a.shape), jax.eval_shape(f, u, p))
     return jax.lax.while_loop(unfinished, nudge, (jnp.int32(0), zeros, zeros))[1:]
 
 
-def _negligible(gaps: Named, spread: Named, measured: Any = False) -> dict[str, jax.Array]:
+def _negligible(gaps: Named, spread: Named, measured: Array | bool = False) -> dict[str, jax.Array]:
     def holds(gap: jax.Array, spread: jax.Array) -> jax.Array:
         # An approximation may leave a little more, unless that is a real share of an identity in tiny units.
         little = (gap <= IDENTITY_TOLERANCE) & ((gap <= 1e3 * spread) | (measured & (spread == 0)))
@@ -72,7 +78,7 @@ def _negligible(gaps: Named, spread: Named, measured: Any = False) -> dict[str, 
     return {name: holds(jnp.abs(gap), spread[name]) for name, gap in gaps.items()}
 
 
-def identities_hold(system: System, u: jax.Array, p: Point, asked: Any = True) -> dict[str, jax.Array]:
+def identities_hold(system: System, u: jax.Array, p: Point, asked: Array | bool = True) -> dict[str, jax.Array]:
     """An identity holds if moving the unknowns and parameters by 1e-7 of their size would account for its gap."""
     if not system.identities.names:
         return {}

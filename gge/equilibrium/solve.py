@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -48,6 +47,7 @@ class Equilibrium(ShownAsFrame):
 
     #: By name, with the rows on the first axis. An element of an array can be looked up too.
     outcomes: dict[str, jax.Array]
+    #: The values that solve the conditions, in the same form.
     unknowns: dict[str, Array]
     #: Codes of `gge.Status`.
     status: Array
@@ -55,12 +55,14 @@ class Equilibrium(ShownAsFrame):
     steps: Array
     #: The largest violation of a condition, in its own units.
     residual_norm: Array
+    #: Those that it was solved for.
     params: Params
+    #: With the options that it was solved under.
     model: Model = eqx.field(static=True)
     #: The equilibrium that was followed from the calibrated one ended on the way, and this is another.
-    jumped: Array = False
+    jumped: Array = False  # type: ignore[assignment]
     #: Internal: the root is not locally unique.
-    singular: Array = False
+    singular: Array = False  # type: ignore[assignment]
 
     @property
     def converged(self) -> Array:
@@ -86,7 +88,7 @@ class Equilibrium(ShownAsFrame):
         return f"Equilibrium of {self.model!r}: {np.sum(self.converged):,} of {len(self.status):,} converged"
 
 
-def results_of(equilibrium: Equilibrium) -> dict[str, Array]:
+def results_of(equilibrium: Equilibrium) -> dict[str, np.ndarray]:
     """The outcomes by element, and what can be named like one."""
     outcomes = system_of(equilibrium.model).outcome_names.by_element(equilibrium.outcomes)
     return {"jumped": np.where(equilibrium.converged, equilibrium.jumped, np.nan)} | outcomes
@@ -157,12 +159,12 @@ def describe(equilibrium: Equilibrium, cautions: Named) -> list[str]:
     return about_failures(params.labels, status) + about_rows(params.labels, notes)
 
 
-def idle_changes(system: System, params: Params) -> dict[str, Any]:
+def idle_changes(system: System, params: Params) -> dict[str, Array]:
     """A counterfactual that moves a parameter which the options ignore would silently show no effect."""
     before = params.anchor.parameters if params.anchor else {}
     return {
         f"{name} was changed, but has no effect in {system.model!r}": any_in_row(
-            [~np.isclose(column, before[name], rtol=1e-12, atol=0, equal_nan=True)]
+            [~np.isclose(column, before[name], rtol=1e-12, atol=0, equal_nan=True)]  # type: ignore[list-item]
         )
         for name, column in params.columns.items()
         if name in before and (name not in system.parameters or name in system.idle)
@@ -171,7 +173,7 @@ def idle_changes(system: System, params: Params) -> dict[str, Any]:
 
 @functools.lru_cache(maxsize=256)
 def _solution_checker(system: System) -> Batched:
-    def broken(row: tuple[jax.Array, Point], _: Any) -> dict[str, jax.Array]:
+    def broken(row: tuple[jax.Array, Point], _: None) -> dict[str, jax.Array]:
         holds = {f"the identity {name} must be zero": ok for name, ok in identities_hold(system, *row).items()}
         holds |= system.requirements(*row)
         return {text: ~jnp.all(ok) for text, ok in holds.items()}

@@ -38,9 +38,13 @@ class Transition(ShownAsFrame):
     From a date that fails onwards they are NaN, with that date's status.
     """
 
+    #: By name, those of the model of a single date.
     outcomes: dict[str, Array]
+    #: Codes of `gge.Status`, as [economy, date].
     status: Array
+    #: Of the economies.
     labels: tuple[str, ...] = eqx.field(static=True)
+    #: The model of a single date.
     period: Model = eqx.field(static=True)
 
     @property

@@ -1,7 +1,6 @@
 """Naming the unknowns that the conditions leave undetermined, at a root that is not locally unique."""
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -25,7 +24,7 @@ _PART_IN_DIRECTION = 1e-3
 def scaled_jacobians(system: System) -> Batched:
     """For rows of (u, p): the Jacobian without units."""
 
-    def one(row: tuple[jax.Array, Point], _: Any) -> jax.Array:
+    def one(row: tuple[jax.Array, Point], _: None) -> jax.Array:
         value, jacobian = linearise(lambda u: system.residual(u, row[1]), row[0], system.bounds)
         return units_of(value, jacobian, system.space.size(row[0]), system.space.is_level).scaled(jacobian)
 

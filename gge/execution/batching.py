@@ -3,9 +3,9 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ from gge.execution.tracing import (
     nothing,
     unless_traced,
 )
+from gge.solver.aliases import PyTree
 
 #: On the CPU, up to so many rows are run one by one: that program compiles in half the time of a vmapped one.
 _FEW_ROWS = 128
@@ -37,7 +38,7 @@ def among(rows: int) -> Iterator[None]:
         _among_many.reset(token)
 
 
-def blockwise(one: Callable[[Any], Any], rows: Any, block: int) -> Any:
+def blockwise(one: Callable[[PyTree], PyTree], rows: PyTree, block: int) -> PyTree:
     """vmap(one)(rows), a block at a time. A slow lane then holds up its own block only."""
     count = count_rows(rows)
     if block == 1 or count == 1:
@@ -79,24 +80,26 @@ class Batched:
     a new number of rows seldom compiles again. `most_lanes` is for rows that take very unequal times on the CPU.
     """
 
-    def __init__(self, one: Callable[[Any, Any], Any], cost: Cost, doing: str, most_lanes: int | None = None) -> None:
+    def __init__(
+        self, one: Callable[[PyTree, PyTree], PyTree], cost: Cost, doing: str, most_lanes: int | None = None
+    ) -> None:
         self.one, self.cost, self.doing, self.most_lanes = one, cost, doing, most_lanes
         self._traceable = jax.jit(self._many)
-        self._programs: dict[Any, Callable[..., Any]] = {}
-        self._locks: dict[Any, threading.Lock] = {}
+        self._programs: dict[Hashable, Callable[..., PyTree]] = {}
+        self._locks: dict[Hashable, threading.Lock] = {}
 
-    def _many(self, rows: Any, shared: Any) -> Any:
+    def _many(self, rows: PyTree, shared: PyTree) -> PyTree:
         return blockwise(lambda row: self.one(row, shared), rows, traced_lanes(self.cost))
 
     @unless_traced(lambda self, rows, shared=None: self._traceable(rows, shared))
-    def __call__(self, rows: Any, shared: Any = None) -> Any:
+    def __call__(self, rows: PyTree, shared: PyTree = None) -> PyTree:
         rows, shared = jax.tree.map(np.asarray, (rows, shared))
         count, (leaves, structure) = count_rows(rows), jax.tree.flatten(rows)
         plan = plan_for(self.cost, count, self.most_lanes)
         lanes, starts = plan.lanes, range(0, count, plan.lanes)
         program = functools.cache(lambda turn: self._program(plan, plan.devices[turn], rows, shared))
 
-        def launch(start: int) -> Any:
+        def launch(start: int) -> tuple[list[np.ndarray], jax.tree_util.PyTreeDef]:
             block = [a[start] for a in leaves] if lanes == 1 else [a[start : start + lanes] for a in leaves]
             block = pad_rows(block, lanes) if start + lanes > count else block
             results, layout = jax.tree.flatten(
@@ -113,19 +116,19 @@ class Batched:
         return done[0][1].unflatten([join(parts)[:count] for parts in zip(*(d[0] for d in done), strict=True)])
 
     @unless_traced(nothing)
-    def ahead(self, rows: Any, shared: Any = None) -> None:
+    def ahead(self, rows: PyTree, shared: PyTree = None) -> None:
         """A call with arrays of these shapes is to come, so compile for it meanwhile."""
         rows, shared = jax.tree.map(np.asarray, (rows, shared))
         plan = plan_for(self.cost, count_rows(rows), self.most_lanes)
         if self._key(plan, plan.devices[0], rows, shared) not in self._locks:
             in_background(lambda: self._program(plan, plan.devices[0], rows, shared))
 
-    def _key(self, plan: Plan, device: Any, rows: Any, shared: Any) -> tuple[Any, ...]:
+    def _key(self, plan: Plan, device: jax.Device, rows: PyTree, shared: PyTree) -> tuple[Hashable, ...]:
         shapes = [(a.shape[1:], a.dtype) for a in jax.tree.leaves(rows)]
         shapes += [(a.shape, a.dtype) for a in jax.tree.leaves(shared)]
         return device, plan.lanes, plan.optimise, jax.tree.structure((rows, shared)), *shapes
 
-    def _program(self, plan: Plan, device: Any, rows: Any, shared: Any) -> Callable[..., Any]:
+    def _program(self, plan: Plan, device: jax.Device, rows: PyTree, shared: PyTree) -> Callable[..., PyTree]:
         key = self._key(plan, device, rows, shared)
         with self._locks.setdefault(key, threading.Lock()):
             if key not in self._programs:
@@ -137,7 +140,7 @@ class Batched:
             return self._programs[key]
 
 
-def _side_by_side(one: Callable[[Any, Any], Any], rows: Any, shared: Any) -> Any:
+def _side_by_side(one: Callable[[PyTree, PyTree], PyTree], rows: PyTree, shared: PyTree) -> PyTree:
     return jax.vmap(one, in_axes=(0, None))(rows, shared)
 
 

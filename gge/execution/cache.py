@@ -13,12 +13,12 @@ import time
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.stages import Compiled
 
 from gge.execution.devices import Devices
 from gge.execution.fingerprint import digest
@@ -97,7 +97,7 @@ def _own_code() -> str:
     return hashlib.sha256(b"\0".join(path.read_bytes() for path in _sources())).hexdigest()
 
 
-def _setting(devices: Devices) -> list[Any]:
+def _setting(devices: Devices) -> list[object]:
     """All that a compiled program depends on, besides the function and its arguments."""
     flags = {k: repr(v) for k, v in sorted(jax.config.values.items()) if not re.search("cache|log|device", k)}
     hardware = [(d.platform, d.id, d.device_kind, d.client.platform_version) for d in devices]
@@ -116,7 +116,7 @@ def _start_lapack() -> None:
     jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
 
 
-def _load(path: Path, devices: Devices) -> Any:
+def _load(path: Path, devices: Devices) -> Compiled | None:
     stored = path.read_bytes()
     if stored[:32] != _seal(path, stored[32:]):
         return None
@@ -128,7 +128,7 @@ def _load(path: Path, devices: Devices) -> Any:
     return deserialize_and_load(code, inputs, results, backend=devices[0].client, execution_devices=devices)
 
 
-def _note_a_load_by_jax(event: str, **_: Any) -> None:
+def _note_a_load_by_jax(event: str, **_: object) -> None:
     global _jax_has_loaded
     _jax_has_loaded |= event == "/jax/compilation_cache/cache_hits"
 
@@ -136,7 +136,7 @@ def _note_a_load_by_jax(event: str, **_: Any) -> None:
 jax.monitoring.register_event_listener(_note_a_load_by_jax)
 
 
-def _store(path: Path, program: Any) -> None:
+def _store(path: Path, program: Compiled) -> None:
     if _jax_has_loaded:  # a program out of JAX's own cache is serialised without its machine code
         return
     parts = serialize(program)
@@ -152,7 +152,7 @@ def _store(path: Path, program: Any) -> None:
         Path(partial).unlink(missing_ok=True)
 
 
-def kept(name: str, devices: Devices, build: Callable[[], Any]) -> Any:
+def kept(name: str, devices: Devices, build: Callable[[], Compiled]) -> Compiled:
     """The program of this name, loaded or else built and stored. Whatever is wrong with the cache only costs time."""
     if _folder is None:
         return build()

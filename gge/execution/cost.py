@@ -5,10 +5,13 @@ It is a count and not a timing, so that the same call gives the same digits ever
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jax.extend.core import jaxprs_in_params
+
+if TYPE_CHECKING:
+    from jax.extend.core import ClosedJaxpr, Jaxpr
 
 #: A loop of unknown length is taken to run this often.
 _PASSES = 30
@@ -38,7 +41,7 @@ class Cost(NamedTuple):
         return 1 << max(fitting, 1).bit_length() - 1
 
 
-def _counted(body: Any) -> tuple[float, int]:
+def _counted(body: "Jaxpr") -> tuple[float, int]:
     operations, widest = 0.0, 1
     for step in body.eqns:
         size = max((math.prod(getattr(v.aval, "shape", ())) for v in (*step.invars, *step.outvars)), default=1)
@@ -49,7 +52,7 @@ def _counted(body: Any) -> tuple[float, int]:
     return operations, widest
 
 
-def cost_of(program: Any, unknowns: int) -> Cost:
+def cost_of(program: "ClosedJaxpr", unknowns: int) -> Cost:
     operations, widest = _counted(program.jaxpr)
     return Cost(operations, unknowns, widest)
 

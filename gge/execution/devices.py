@@ -4,7 +4,7 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 
@@ -12,7 +12,7 @@ from gge.errors import InputError, require_known
 
 P = ParamSpec("P")
 T = TypeVar("T")
-Devices = tuple[Any, ...]
+Devices = tuple[jax.Device, ...]
 
 #: Below so many operations for each pass over the conditions, launching on a GPU costs more than it saves.
 _SMALL_JOB = 2**22
@@ -20,7 +20,7 @@ _chosen: ContextVar[Devices] = ContextVar("gge_devices", default=())
 _turn: ContextVar[int] = ContextVar("gge_turn", default=0)
 
 
-def is_accelerator(device: Any) -> bool:
+def is_accelerator(device: jax.Device) -> bool:
     return device.platform != "cpu"
 
 

@@ -9,7 +9,7 @@ import enum
 import hashlib
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,13 +17,16 @@ from jax.extend.core import jaxprs_in_params
 
 from gge.execution.python_state import state_digest
 
+if TYPE_CHECKING:
+    from jax.extend.core import ClosedJaxpr, Jaxpr
+
 #: Settings of an operation that say where it runs or what it is called, and not what it computes.
 _BOOKKEEPING = re.compile(r"name|.*shardings?|.*_fun|.*_thunk|bwd|rule|out_trees|weak_type|symbolic_zeros")
 #: A loop over a Python set adds and multiplies in another order in each process.
 _IN_ANY_ORDER = ("add", "mul")
 
 
-def digest(*parts: Any) -> str:
+def digest(*parts: object) -> str:
     return hashlib.sha256(_spelled(parts).encode()).hexdigest()
 
 
@@ -59,12 +62,12 @@ def _hashed(text: str) -> int:
     return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=20).digest())
 
 
-def _constant(value: Any, like: Any) -> _Value:
+def _constant(value: object, like: Any) -> _Value:
     plain = np.asarray(value, like.dtype) if isinstance(like.dtype, np.dtype) and not like.shape else value
     return _Value(_hashed(_spelled(plain)))
 
 
-def _results(program: Any, inputs: Sequence[_Value]) -> list[_Value]:
+def _results(program: "Jaxpr | ClosedJaxpr", inputs: Sequence[_Value]) -> list[_Value]:
     body, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
     known = dict(zip(body.invars, inputs, strict=True))
     known |= {name: _constant(value, name.aval) for name, value in zip(body.constvars, constants, strict=False)}
@@ -87,13 +90,13 @@ def _results(program: Any, inputs: Sequence[_Value]) -> list[_Value]:
     return [read(name) for name in body.outvars]
 
 
-def program_digest(program: Any) -> str:
-    names = getattr(program, "jaxpr", program).invars
+def program_digest(program: "Jaxpr | ClosedJaxpr") -> str:
+    names: Sequence[Any] = getattr(program, "jaxpr", program).invars
     inputs = [_Value(_hashed(f"{i}{name.aval.shape}")) for i, name in enumerate(names)]
     return digest([value.number for value in _results(program, inputs)])
 
 
-def has_derivative_rule(body: Any) -> bool:
+def has_derivative_rule(body: "Jaxpr") -> bool:
     """Such a rule is no part of a program until the program is differentiated."""
     return any(
         step.primitive.name == "custom_jvp_call" or any(map(has_derivative_rule, jaxprs_in_params(step.params)))

@@ -8,6 +8,7 @@ import dataclasses
 import enum
 import functools
 import types
+from collections.abc import Callable
 from typing import Any
 
 from gge.execution.fingerprint import digest
@@ -18,7 +19,7 @@ class Nameless(Exception):
     """A value whose effect on a program cannot be told from the outside."""
 
 
-def described(value: Any) -> Any:
+def described(value: Any) -> object:
     """`value` in plain terms. An object that knows better gives its own `program_name`."""
     if value is None or isinstance(value, str | bool | int | float | enum.Enum):
         return value
@@ -42,7 +43,7 @@ def described(value: Any) -> Any:
     raise Nameless
 
 
-def name_of(function: Any) -> str | None:
+def name_of(function: Callable[..., object]) -> str | None:
     try:
         return digest(described(function))
     except Nameless:

@@ -2,12 +2,16 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jax.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 _SAME_NAME = ("add", "abs", "exp", "log", "log1p", "sqrt")
-_OPERATIONS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _SAME_NAME} | {
+_OPERATIONS: dict[str, Callable[..., np.ndarray]] = {name: getattr(np, name) for name in _SAME_NAME} | {
     "sub": np.subtract,
     "mul": np.multiply,
     "div": np.divide,
@@ -30,24 +34,24 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name i
 }
 
 
-def _operation(step: Any) -> Callable[..., Any] | None:
+def _operation(step: "JaxprEqn") -> Callable[..., np.ndarray] | None:
     if step.primitive.name == "integer_pow":
         return functools.partial(lambda y, x: x**y, step.params["y"])
     return _OPERATIONS.get(step.primitive.name)
 
 
-def is_plain(program: Any) -> bool:
+def is_plain(program: "ClosedJaxpr") -> bool:
     body = program.jaxpr
     scalars = all(not v.aval.shape for step in body.eqns for v in (*step.invars, *step.outvars))
     known = all(is_plain(s.params["jaxpr"]) if s.primitive.name == "jit" else _operation(s) for s in body.eqns)
     return scalars and known and not body.constvars and all(not v.aval.shape for v in body.outvars)
 
 
-def evaluated(program: Any, inputs: Sequence[Any]) -> list[Any]:
+def evaluated(program: "ClosedJaxpr", inputs: Sequence[ArrayLike]) -> list[ArrayLike]:
     """The results of a program that `is_plain`, where each input is a number or has one for each row."""
     known = dict(zip(program.jaxpr.invars, inputs, strict=True))
 
-    def read(name: Any) -> Any:
+    def read(name: Any) -> ArrayLike:
         return np.asarray(name.val, name.aval.dtype) if hasattr(name, "val") else known[name]
 
     with np.errstate(all="ignore"):

@@ -42,7 +42,7 @@ _PLAIN = (bool, int, float, complex, bytes, type(None), np.generic)
 _MOST_OBJECTS, _MOST_NUMBERS = 20_000, 2**18
 
 
-def is_library(thing: Any) -> bool:
+def is_library(thing: object) -> bool:
     """Whether a module, class or function is installed, and so does not change while Python runs."""
     if isinstance(thing, types.FunctionType):
         return thing.__code__.co_filename.startswith((*LIBRARIES, "<frozen"))
@@ -57,7 +57,7 @@ def _names_in(code: types.CodeType) -> list[str]:
     return [*code.co_names, *(n for c in code.co_consts if isinstance(c, types.CodeType) for n in _names_in(c))]
 
 
-def _contents(cells: Iterable[types.CellType]) -> list[Any]:
+def _contents(cells: Iterable[types.CellType]) -> list[object]:
     found = []
     for cell in cells:
         with contextlib.suppress(ValueError):  # not yet assigned
@@ -65,7 +65,7 @@ def _contents(cells: Iterable[types.CellType]) -> list[Any]:
     return found
 
 
-def _file_stamp(path: str | os.PathLike[str]) -> Any:
+def _file_stamp(path: str | os.PathLike[str]) -> tuple[int, int] | None:
     try:
         about = Path(path).stat()
     except (OSError, ValueError):
@@ -73,7 +73,7 @@ def _file_stamp(path: str | os.PathLike[str]) -> Any:
     return (about.st_size, about.st_mtime_ns) if Path(path).is_file() else None
 
 
-def _public(namespace: Mapping[str, Any]) -> list[Any]:
+def _public(namespace: Mapping[str, object]) -> list[object]:
     hidden = ("__", "_abc_", "_option_types", "_memo")
     return [item for item in namespace.items() if not item[0].startswith(hidden) or item[0] == "__call__"]
 
@@ -82,7 +82,7 @@ def _is_flat(values: Iterable[object]) -> bool:
     return all(isinstance(v, (str, *_PLAIN)) or (isinstance(v, tuple) and _is_flat(v)) for v in values)
 
 
-def _parts(value: Any) -> tuple[Any, Iterable[Any]]:
+def _parts(value: Any) -> tuple[object, Iterable[object]]:
     """What stands for a value itself, and the values that it refers to."""
     if isinstance(value, os.PathLike) or isinstance(value, str) and "." in value[-9:-1] and "\n" not in value:
         return (str(value), _file_stamp(value)), ()
@@ -126,14 +126,14 @@ def _parts(value: Any) -> tuple[Any, Iterable[Any]]:
     return None, [type(value), *inner, attributes.get("__wrapped__"), *_public(attributes)]
 
 
-def state_digest(root: Any) -> str:
+def state_digest(root: object) -> str:
     return _explored(root)[0]
 
 
 _when_traced: weakref.WeakKeyDictionary[types.FunctionType, str] = weakref.WeakKeyDictionary()
 
 
-def has_stale_traces(root: Any) -> bool:
+def has_stale_traces(root: object) -> bool:
     """Whether a function behind `root` refers to other values than when `note_traced` last saw it.
 
     JAX keeps its trace of a jitted helper or of a loop's body, with the constants of the time.
@@ -141,14 +141,14 @@ def has_stale_traces(root: Any) -> bool:
     return any(f in _when_traced and _when_traced[f] != state_digest(f) for f in _explored(root)[1])
 
 
-def note_traced(root: Any) -> None:
+def note_traced(root: object) -> None:
     _when_traced.update({function: state_digest(function) for function in _explored(root)[1]})
 
 
-def _explored(root: Any) -> tuple[str, list[types.FunctionType]]:
+def _explored(root: object) -> tuple[str, list[types.FunctionType]]:
     """The digest, and the user's functions that were met."""
     found, waiting = hashlib.blake2b(digest_size=16), [root]
-    seen: dict[int, Any] = {}  # holding each object keeps its id from being used again
+    seen: dict[int, object] = {}  # holding each object keeps its id from being used again
     while waiting and len(seen) < _MOST_OBJECTS:
         value = waiting.pop()
         if isinstance(value, bytes):

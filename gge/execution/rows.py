@@ -1,9 +1,11 @@
 """Bookkeeping on trees of arrays that have a row for each economy on their first axis."""
 
 from collections.abc import Iterable
-from typing import Any, TypeVar
+from types import EllipsisType
+from typing import TypeVar
 
 import jax
+import numpy as np
 
 from gge.execution.tracing import Array, xp
 
@@ -14,11 +16,11 @@ def count_rows(tree: object) -> int:
     return len(jax.tree.leaves(tree)[0])
 
 
-def take_rows(tree: T, rows: Any) -> T:
+def take_rows(tree: T, rows: Array | int | slice) -> T:
     return jax.tree.map(lambda leaf: xp.asarray(leaf)[rows], tree)
 
 
-def put_rows(tree: object, rows: Any, new: object) -> None:
+def put_rows(tree: object, rows: np.ndarray | tuple[EllipsisType, np.ndarray], new: object) -> None:
     """The reverse of `take_rows`, in place, for a tree of NumPy arrays."""
     for whole, part in zip(jax.tree.leaves(tree), jax.tree.leaves(new), strict=True):
         whole[rows] = part

@@ -6,16 +6,17 @@ ones must pass through JAX unseen. Code elsewhere is written once for both, with
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+
+from gge.solver.aliases import Array, PyTree
 
 P = ParamSpec("P")
 T = TypeVar("T")
-#: A NumPy array, or a JAX one where derivatives pass.
-Array: TypeAlias = np.ndarray | jax.Array
 
 
 def _is_traced(tree: object) -> bool:
@@ -76,14 +77,14 @@ def if_known(otherwise: Callable[..., Any]) -> Callable[[Callable[P, T]], Callab
 
 
 @unless_traced(jax.lax.while_loop)
-def while_loop(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+def while_loop(goes_on: Callable[[T], object], step: Callable[[T], T], state: T) -> T:
     while goes_on(state):
         state = step(state)
     return state
 
 
 @unless_traced(lambda step, state, count: jax.lax.scan(lambda state, _: step(state), state, None, count)[1])
-def collect(step: Callable[[T], tuple[T, Any]], state: T, count: int) -> Any:
+def collect(step: Callable[[T], tuple[T, PyTree]], state: T, count: int) -> PyTree:
     """The second results of so many steps, each from the state that the last one left, stacked on a first axis."""
     results = []
     for _ in range(count):
@@ -93,7 +94,7 @@ def collect(step: Callable[[T], tuple[T, Any]], state: T, count: int) -> Any:
 
 
 @unless_traced(lambda array, index, value: jnp.asarray(array).at[index].set(value))
-def with_entry(array: Array, index: Any, value: Any) -> Array:
+def with_entry(array: Array, index: int | tuple[np.ndarray, ...], value: ArrayLike) -> Array:
     """`array` with `value` at `index`. A known array is changed in place."""
     array[index] = value
     return array

@@ -3,12 +3,11 @@
 import itertools
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from gge.errors import InputError, listing, warn
-from gge.io.numbers import tidy
+from gge.io.numbers import Cell, tidy
 from gge.io.sources import Grid
 from gge.modelling.schema import Field
 
@@ -21,12 +20,12 @@ _ERROR_OF_ELEMENT = re.compile(r"(_se)(\[.*\])$")  # flow_se[US,UK] is flow[US,U
 _PERCENT = re.compile(r"\s*[(\[]?\s*(in\s+)?%\s*[)\]]?$")
 
 
-def key_of(heading: Any) -> str:
+def key_of(heading: Cell) -> str:
     """Case, spacing and punctuation do not distinguish headings."""
     return re.sub(r"[\W_]+", "", _PERCENT.sub("", tidy(heading))).lower()
 
 
-def is_percent(heading: Any) -> bool:
+def is_percent(heading: Cell) -> bool:
     return bool(_PERCENT.search(tidy(heading)))
 
 
@@ -41,20 +40,20 @@ class Names:
         for spelling, name in self._exact.items():
             self._loose.setdefault(key_of(spelling), set()).add(name)
 
-    def match(self, heading: Any) -> str | None:
+    def match(self, heading: Cell) -> str | None:
         if not isinstance(heading, str):
             return None
         heading = _ERROR_OF_ELEMENT.sub(r"\2\1", heading)
         candidates = self._loose.get(key_of(heading), set())
         return self._exact.get(tidy(heading)) or (next(iter(candidates)) if len(candidates) == 1 else None)
 
-    def best_line(self, rows: list[list[Any]]) -> tuple[int, bool, int]:
+    def best_line(self, rows: list[list[Cell]]) -> tuple[int, bool, int]:
         """How many names the best header has, whether it runs along a row, and its index.
 
         Labels can look like names ("B", "D"), so only required names can outvote a header along a row.
         """
 
-        def merit(cells: Any, is_row: bool, index: int) -> tuple[int, bool, int, bool, int]:
+        def merit(cells: Iterable[Cell], is_row: bool, index: int) -> tuple[int, bool, int, bool, int]:
             found = {self.match(cell) for cell in cells} - {None}
             return len(found & self._required), is_row and bool(found), len(found), is_row, -index
 
@@ -69,13 +68,13 @@ class Sheet:
     """A table with its headings first and one record for each economy, whichever way the file runs."""
 
     name: str
-    headings: list[Any]
-    records: list[list[Any]]
+    headings: list[Cell]
+    records: list[list[Cell]]
     places: list[str]  # "row 3", or "column 3" in a transposed file
     across: bool
     overlong: list[str]
 
-    def cells(self, index: int) -> list[Any]:
+    def cells(self, index: int) -> list[Cell]:
         return [record[index] for record in self.records]
 
 
@@ -101,11 +100,11 @@ def find_table(grids: list[Grid], names: Names, expected: str) -> Sheet:
     return _sheet(grid, columns[index], columns[index + 1 :], index + 2, names, True)
 
 
-def _filled(cell: Any) -> bool:
+def _filled(cell: Cell) -> bool:
     return cell is not None and (not isinstance(cell, str) or bool(tidy(cell)))
 
 
-def _sheet(grid: Grid, headings: list[Any], lines: list[list[Any]], first: int, names: Names, across: bool) -> Sheet:
+def _sheet(grid: Grid, headings: list[Cell], lines: list[list[Cell]], first: int, names: Names, across: bool) -> Sheet:
     width = max(i for i, heading in enumerate(headings) if _filled(heading)) + 1
     known = [i for i in range(width) if names.match(headings[i])]
     records, places, overlong = [], [], []
@@ -122,7 +121,7 @@ def _sheet(grid: Grid, headings: list[Any], lines: list[list[Any]], first: int, 
     return Sheet(grid.name, headings[:width], records, places, across, overlong)
 
 
-def _is_blank_or_note(line: list[Any], file: str) -> bool:
+def _is_blank_or_note(line: list[Cell], file: str) -> bool:
     """For a line without numbers. It may be an economy whose numbers are missing, so a guess is announced."""
     cells = [tidy(cell) for cell in line if _filled(cell)]
     if not cells or _NOTE.match(cells[0]):
@@ -132,12 +131,12 @@ def _is_blank_or_note(line: list[Any], file: str) -> bool:
     return is_prose
 
 
-def is_note(line: list[Any]) -> bool:
+def is_note(line: list[Cell]) -> bool:
     first = next(filter(None, map(tidy, line)), "")
     return bool(_NOTE.match(first)) or len(first.split()) > 3
 
 
-def _is_numeric(cell: Any) -> bool:
+def _is_numeric(cell: Cell) -> bool:
     return _filled(cell) and (not isinstance(cell, str) or not re.search(r"[^\W\d_eE]", cell))
 
 
@@ -154,7 +153,7 @@ def label_column(sheet: Sheet, label: str, names: Names) -> int | None:
     return next(iter(with_text + first), None)
 
 
-def label_of(cell: Any) -> str:
+def label_of(cell: Cell) -> str:
     """A year stored as 1975.0 is "1975"."""
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))

@@ -3,22 +3,21 @@
 import collections
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gge.errors import InputError, listing, nearest, warn
 from gge.io.layout import is_note, key_of, label_of
-from gge.io.numbers import decimal_marks, number, tidy
+from gge.io.numbers import Cell, decimal_marks, number, tidy
 from gge.io.sources import Grid, Source, grids_of
 from gge.modelling.changes import declared_array
 from gge.modelling.ranges import Range
 from gge.modelling.sets import Symbol
 
-Rows = list[list[Any]]
+Rows = list[list[Cell]]
 #: A cell, and its place in the flattened array.
-_Cells = list[tuple[int, Any]]
+_Cells = list[tuple[int, Cell]]
 _TOTALS = ("total", "totals", "sum", "rowtotal", "columntotal", "coltotal")
 _SEARCH_DEPTH, _MOST_FAULTS_SHOWN = 100, 20
 
@@ -32,16 +31,16 @@ class _Axis:
         self._loose = {label_of(k).casefold(): i for i, k in enumerate(labels) if folded[label_of(k).casefold()] == 1}
         self._exact = {label_of(label): place for place, label in enumerate(labels)}
 
-    def place(self, cell: Any) -> int | None:
+    def place(self, cell: Cell) -> int | None:
         return self._exact.get(label_of(cell), self._loose.get(label_of(cell).casefold()))
 
-    def count(self, cells: Sequence[Any]) -> int:
+    def count(self, cells: Sequence[Cell]) -> int:
         return len({self.place(cell) for cell in cells} - {None})
 
-    def is_total(self, cell: Any) -> bool:
+    def is_total(self, cell: Cell) -> bool:
         return self.place(cell) is None and key_of(cell) in _TOTALS
 
-    def faults(self, cells: Sequence[Any], kind: str, once_each: bool = True) -> list[str]:
+    def faults(self, cells: Sequence[Cell], kind: str, once_each: bool = True) -> list[str]:
         """What is missing, unknown or repeated among these labels."""
         counts = collections.Counter(map(self.place, cells))
         missing = [label for place, label in enumerate(self.labels) if place not in counts]
@@ -124,7 +123,7 @@ def _names_the_sets(rows: Rows, axes: Sequence[_Axis]) -> list[int]:
     return []
 
 
-def _cell(row: list[Any], index: int) -> Any:
+def _cell(row: list[Cell], index: int) -> Cell:
     return row[index] if index < len(row) else None
 
 
@@ -206,7 +205,7 @@ def _turned(rows: Rows, axis: _Axis) -> Rows:
     return [[_cell(row, j) for row in _without_notes(rows, axis)] for j in range(max(map(len, rows)))]
 
 
-def _is_number(cell: Any) -> bool:
+def _is_number(cell: Cell) -> bool:
     return any(character.isdigit() for character in tidy(cell)) and not any(
         c.isalpha() and c not in "eE" for c in tidy(cell)
     )

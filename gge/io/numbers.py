@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
-from typing import Any
+from typing import TypeAlias
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "none", ".", "..", "...", "-", "#n/a", "<na>"}
 _DASHES = str.maketrans("\u2212\u2013\u2014\u2010", "----", "\u200b\u200e\u200f")
@@ -14,8 +14,11 @@ _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,4})?", re.ASCII | re.IGN
 #: Reads as a decimal with one convention and as thousands with the other.
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
+#: What a file or a DataFrame holds in one place: mostly text, a number or None, but it may be anything.
+Cell: TypeAlias = object
 
-def tidy(cell: Any) -> str:
+
+def tidy(cell: Cell) -> str:
     """A cell's text without the invisible and the typographic."""
     text = "" if cell is None else str(cell)
     return (text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_DASHES)).strip()
@@ -33,7 +36,7 @@ def _core(text: str) -> str:
     return text.removeprefix("'").removesuffix("%").strip()
 
 
-def decimal_marks(cells: Iterable[Any]) -> set[str]:
+def decimal_marks(cells: Iterable[Cell]) -> set[str]:
     """The decimal marks for which some cell is proof."""
     marks = set()
     for text in (_core(tidy(cell)) for cell in cells if isinstance(cell, str)):
@@ -43,7 +46,7 @@ def decimal_marks(cells: Iterable[Any]) -> set[str]:
     return marks
 
 
-def number(cell: Any, marks: set[str]) -> float:
+def number(cell: Cell, marks: set[str]) -> float:
     """The cell's value, NaN if it is empty. `marks` is what the table proves. Raises ValueError with a remedy."""
     if isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, bool):
         return float(Decimal(cell) if isinstance(cell, int) else cell)  # a huge integer becomes inf, not an error

@@ -43,7 +43,7 @@ def with_equilibria(frame: pd.DataFrame, params: Params) -> pd.DataFrame:
     labels = {"sets": sets} if (sets := _sets_of(system_of(model))) else {}
     rows = [jax.tree.map(lambda a, row=row: a[row].tolist(), whole) | labels for row in range(len(params))]
     known = np.isfinite(system_of(model).pack_rows(whole["unknowns"])).all(axis=1)
-    cells = [json.dumps(row, separators=(",", ":")) if ok else "" for row, ok in zip(rows, known, strict=True)]
+    cells = [json.dumps(row, separators=(",", ":")) if ok else "" for row, ok in zip(rows, known, strict=True)]  # type: ignore[arg-type]
     return frame.assign(**{VERSION: FORMAT_VERSION, EQUILIBRIUM: cells})
 
 

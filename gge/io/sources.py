@@ -16,6 +16,7 @@ import pandas as pd
 from gge.errors import InputError, listing, warn
 from gge.io import text
 
+#: A table: its file, a DataFrame, or {column: values}.
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
 
 MOST_BYTES = 100 * 2**20
@@ -26,7 +27,7 @@ MOST_CELLS = 10_000_000
 @dataclass(frozen=True)
 class Grid:
     name: str
-    rows: list[list[Any]]
+    rows: list[list[Any]]  # of `Cell`s; from a text file, all are text
     first_row: int = 1  # the number by which the user knows rows[0]
     delimiter: str | None = None
 
@@ -137,8 +138,8 @@ def _stata(stream: BytesIO, name: str) -> list[Grid]:
 _BINARY = {b"PK\x03\x04": _workbook, b"PAR1": _parquet, b"<sta": _stata}
 
 
-def _parse_json(content: str, name: str) -> Any:
-    def no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _parse_json(content: str, name: str) -> object:
+    def no_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
         if len(found := dict(pairs)) < len(pairs):
             keys = pd.Index([key for key, _ in pairs])
             raise InputError(f"{name} has {listing(keys[keys.duplicated()])} twice. Keep one, or rename it.")
@@ -155,7 +156,7 @@ def _parse_json(content: str, name: str) -> Any:
             raise InputError(f"{name} is not valid JSON: {error}.") from None
 
 
-def _from_json(value: Any, name: str) -> Grid:
+def _from_json(value: object, name: str) -> Grid:
     """Records, {column: values}, {label: record}, {column: {label: value}}, or pandas' split layout."""
     if isinstance(value, Mapping) and isinstance(value.get("data"), list):
         value = [value["columns"], *value["data"]] if "columns" in value else value["data"]

@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import numpy as np
@@ -17,6 +17,7 @@ from gge.errors import InputError, listing
 from gge.io.files import output_file
 from gge.io.latex import to_latex
 from gge.io.model_tables import saved_form
+from gge.io.numbers import Cell
 from gge.io.saved_equilibria import EQUILIBRIUM, VERSION, with_equilibria
 from gge.modelling.table import Params
 
@@ -24,7 +25,18 @@ _SHEET_ROWS, _SHEET_COLUMNS, _CELL_CHARACTERS = 2**20 - 1, 2**14, 2**15 - 1
 _STATA_COLUMNS = 2**15 - 1
 
 
-def as_frame(result: Any) -> pd.DataFrame:
+class HasFrame(Protocol):
+    """A `Fit`, an `Equilibrium`, a `Table`, a `Sweep` or the like."""
+
+    def to_frame(self) -> pd.DataFrame:
+        """Its rows, as they are saved."""
+
+
+#: What can be saved as a table.
+Result: TypeAlias = HasFrame | pd.DataFrame | pd.Series
+
+
+def as_frame(result: Result) -> pd.DataFrame:
     """A result as it is saved. A fit records its model and options, so that loading can check them."""
     if isinstance(result, Fit):
         return with_equilibria(saved_form(result.model, result.to_frame()), result.params)
@@ -73,7 +85,7 @@ def _write_xlsx(frame: pd.DataFrame, path: Path) -> None:
     sheet = book.create_sheet("gge")
     sheet.freeze_panes = "B2"
 
-    def cell(value: Any) -> Any:
+    def cell(value: Cell) -> object:
         if not isinstance(value, str | float):
             return value
         # Text is never a formula, and a number is written as digits because openpyxl would keep only 16.
@@ -99,11 +111,11 @@ def _write_stata(frame: pd.DataFrame, path: Path) -> None:
     frame.to_stata(path, write_index=False, version=118, variable_labels=labels)
 
 
-def _as_text(render: Callable[[pd.DataFrame], str]) -> Callable[[pd.DataFrame, Path], Any]:
+def _as_text(render: Callable[[pd.DataFrame], str]) -> Callable[[pd.DataFrame, Path], object]:
     return lambda frame, path: path.write_bytes(render(frame).encode())
 
 
-_WRITERS: dict[str, Callable[[pd.DataFrame, Path], Any]] = {
+_WRITERS: dict[str, Callable[[pd.DataFrame, Path], object]] = {
     ".csv": _as_text(to_csv),
     ".tsv": _as_text(lambda frame: to_csv(frame, "\t")),
     ".json": _as_text(to_json),
@@ -122,7 +134,7 @@ def require_writable(path: Path) -> None:
         raise InputError(f"{path} is a folder. Name a file.")
 
 
-def write(result: Any, path: str | os.PathLike[str]) -> None:
+def write(result: Result, path: str | os.PathLike[str]) -> None:
     """Save a result or a DataFrame as .csv, .tsv, .json, .parquet, .xlsx, .dta or .tex, atomically."""
     path = Path(path).expanduser()
     require_writable(path)

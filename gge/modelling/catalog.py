@@ -13,10 +13,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from gge.errors import InputError, listing, require_known
 from gge.execution.tracing import Array, xp
 from gge.modelling.sets import Symbol
+from gge.solver.aliases import Numbers
 
 #: A number or an array for each symbol. Any axes for economies come before the symbol's own.
 Arrays = dict[str, Any]
@@ -155,7 +157,7 @@ class Catalog:
         found = self.gather(values, symbol.elements)
         return found.reshape((*found.shape[:-1], *symbol.shape))
 
-    def gather(self, values: Mapping[str, Any], elements: Iterable[str] | None = None) -> Array:
+    def gather(self, values: Mapping[str, Numbers], elements: Iterable[str] | None = None) -> Array:
         """These elements, by default all, along a last axis."""
         runs = [(s, None) for s in self.symbols] if elements is None else [run[:2] for run in self.runs(elements)]
         if not any(symbol.labels for symbol, _ in runs):
@@ -171,7 +173,7 @@ class Catalog:
             for s, at in parts
         }
 
-    def scatter(self, values: Mapping[str, Any], elements: Iterable[str], new: Sequence[Any] | Array) -> Arrays:
+    def scatter(self, values: Mapping[str, Any], elements: Iterable[str], new: Sequence[ArrayLike] | Array) -> Arrays:
         """`values`, in which the elements have the `new` ones, which are along a first axis."""
         found = dict(values)
         for symbol, places, span in self.runs(elements):
@@ -201,7 +203,9 @@ class Catalog:
                 found = self.scatter(found, [symbol.elements[place] for place in kept], flat)
         return found
 
-    def blended(self, elements: Iterable[str], chosen: Mapping[str, Any], others: Mapping[str, Any]) -> Arrays:
+    def blended(
+        self, elements: Iterable[str], chosen: Mapping[str, ArrayLike], others: Mapping[str, ArrayLike]
+    ) -> Arrays:
         """These elements from `chosen`, and the rest from `others`."""
         found, flags = dict(others), np.zeros(len(self), bool)
         flags[self.positions(name for name in elements if name in self)] = True
@@ -210,12 +214,12 @@ class Catalog:
                 found[key] = chosen[key] if on.all() else xp.where(on, chosen[key], others[key])
         return found
 
-    def by_element(self, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    def by_element(self, values: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
         """Known `values` with an entry for each element, as in a table."""
         found: dict[str, np.ndarray] = {}
         for symbol in (symbol for symbol in self.symbols if symbol.name in values):
             flat = _flattened(symbol, np.asarray(values[symbol.name]))
-            found |= zip(symbol.elements, np.moveaxis(flat, -1, 0), strict=True)
+            found |= zip(symbol.elements, np.moveaxis(flat, -1, 0), strict=True)  # type: ignore[type-var]
         return found
 
 
@@ -226,11 +230,11 @@ class _WithElements(dict[str, Any]):
     def __missing__(self, name: str) -> Any:
         return self.catalog.get(self, name)
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[tuple[str, ...], Catalog]]:
+    def tree_flatten(self) -> tuple[tuple[Array, ...], tuple[tuple[str, ...], Catalog]]:
         return tuple(self.values()), (tuple(self), self.catalog)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[tuple[str, ...], Catalog], values: Iterable[Any]) -> Arrays:
+    def tree_unflatten(cls, static: tuple[tuple[str, ...], Catalog], values: Iterable[Array]) -> Arrays:
         return with_elements(dict(zip(static[0], values, strict=True)), static[1])
 
 
@@ -243,7 +247,7 @@ def with_elements(values: Arrays, catalog: Catalog) -> Arrays:
     return found
 
 
-def _flattened(symbol: Symbol, value: Any) -> Array:
+def _flattened(symbol: Symbol, value: Numbers) -> Array:
     return xp.reshape(value, (*np.shape(value)[: np.ndim(value) - len(symbol.labels)], symbol.size))
 
 

@@ -34,29 +34,31 @@ class Cells(NamedTuple):
     values: Array
 
 
-class ByRow(dict[str, Any]):
+class ByRow(dict[str, "Change"]):
     """{label of a row: value}, even where an array's elements have the same labels."""
 
 
 #: A number for all rows, one a row, or {label: number} for some. For an array also its elements, in order or by label.
 Change: TypeAlias = ArrayLike | Sequence[Any] | Mapping[Any, Any] | pd.Series | pd.DataFrame
+#: New values by the name of a parameter, a column or one of their elements.
+Changes: TypeAlias = Mapping[str, Change]
 
 
-def _as_floats(name: str, value: Any, expected: str) -> Array:
+def _as_floats(name: str, value: object, expected: str) -> Array:
     try:
         return xp.asarray(value, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be {expected}; got {value!r:.200}.") from None
 
 
-def as_column(name: str, value: Any) -> Array:
+def as_column(name: str, value: object) -> Array:
     """A float64 array of one dimension. Every kind of number ends as the same type, so none recompiles."""
     if (column := _as_floats(name, value, "a number, or one number a row")).ndim > 1:
         raise InputError(f"{name} must be a number, or one number a row; got shape {column.shape}.")
     return column.reshape(-1)
 
 
-def cells_of(symbol: Symbol, value: Change, rows: RowIndex, now: Any = ()) -> Cells:
+def cells_of(symbol: Symbol, value: Change, rows: RowIndex, now: Array | tuple[()] = ()) -> Cells:
     """What `value` means for a symbol, whose values are `now` these. Both parts have all the symbol's axes."""
     if isinstance(value, Cells):
         where, values = (xp.asarray(part) for part in value)
@@ -149,6 +151,7 @@ def _placed(name: str, value: Any, axes: Sequence[tuple[str, tuple[str, ...]]]) 
     for own, (_, labels) in zip(places, axes, strict=True):
         for place, label in enumerate(labels):
             own.setdefault(label, []).append(place)
+    values: Array
     where, values = np.zeros(shape, bool), np.zeros(shape)
 
     def put(path: tuple[str, ...], part: Any) -> None:
@@ -173,7 +176,7 @@ def _placed(name: str, value: Any, axes: Sequence[tuple[str, tuple[str, ...]]]) 
     return Cells(where, values)
 
 
-def index_of(source: Any, count: int) -> tuple[int, ...] | None:
+def index_of(source: object, count: int) -> tuple[int, ...] | None:
     """The row numbers of a DataFrame, a Series or a dict of them, unless they are simply 0, 1, 2, ..."""
     for part in source.values() if isinstance(source, Mapping) else [source]:
         if isinstance(part, pd.DataFrame | pd.Series) and part.index.dtype.kind in "iu" and len(part) == count:
@@ -184,7 +187,7 @@ def index_of(source: Any, count: int) -> tuple[int, ...] | None:
 _are_equal = if_known(lambda a, b: False)(np.array_equal)
 
 
-def _by_label(name: str, series: pd.Series, rows: RowIndex, now: Any) -> Any:
+def _by_label(name: str, series: pd.Series, rows: RowIndex, now: Array | tuple[()]) -> Change:
     """A Series as {label: value}; or, where its index holds row numbers, as an array in the rows' order."""
     index, labels, known = series.index, rows.labels, set(rows.labels)
     keys, is_numbered = tuple(map(str, index)), index.dtype.kind in "iu"

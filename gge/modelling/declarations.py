@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from jax.typing import ArrayLike
 
@@ -11,6 +11,9 @@ from gge.modelling.changes import Change
 from gge.modelling.ranges import REALS, Range, parse_range
 from gge.modelling.sets import set_names
 from gge.modelling.values import Values
+
+#: A target's weight as a function of the row's data.
+WeightRule: TypeAlias = Callable[[Values], ArrayLike]
 
 
 class _Ranged:
@@ -38,13 +41,18 @@ class Parameter(_Ranged):
     elements, or the elements in order or by label.
     """
 
+    #: What is assumed, or where calibration starts.
     value: Change
+    #: The values allowed, as an interval such as "(0, 1]".
     range: str = REALS
+    #: What it means, in a few words.
     doc: str = ""
     _: KW_ONLY
+    #: Whether a data table must have a column for it.
     from_data: bool = False
     #: Other headings that a table may use for it.
     aliases: tuple[str, ...] = ()
+    #: The set along each axis of an array.
     over: str | Sequence[str] = ()
 
 
@@ -57,10 +65,14 @@ class Unknown(_Ranged):
     lower end, <= 0 at the upper end and 0 in between.
     """
 
+    #: Where the search starts, unless the model's `guess` knows better.
     guess: Change
+    #: An interval such as "(0, inf)". A closed end is a corner that may bind.
     range: str = REALS
+    #: What it means, in a few words.
     doc: str = ""
     _: KW_ONLY
+    #: The set along each axis of an array.
     over: str | Sequence[str] = ()
 
     @property
@@ -73,12 +85,16 @@ class Unknown(_Ranged):
 class Column(_Ranged):
     """An observation in the data table, or an array of them `over` sets. With a `default` it may be left out."""
 
+    #: The values allowed, as an interval such as "[0, 1]".
     range: str = REALS
+    #: What it measures, in a few words.
     doc: str = ""
     _: KW_ONLY
+    #: What every row takes if the table lacks the column.
     default: float | None = None
     #: Other headings that a table may use for it.
     aliases: tuple[str, ...] = ()
+    #: The set along each axis of an array.
     over: str | Sequence[str] = ()
 
 
@@ -86,11 +102,14 @@ class Column(_Ranged):
 class Setup:
     """What is calibrated to what, and how misses are counted. An array's name means all its elements."""
 
+    #: The parameters that calibration chooses.
     free: Sequence[str] = ()
+    #: The outcomes that are compared with the data.
     targets: Sequence[str] = ()
     _: KW_ONLY
     #: A target's weight in the loss (default 1): a number, or a function of the row's data.
-    weights: Mapping[str, float | Callable[[Values], ArrayLike]] = field(default_factory=dict)
+    weights: Mapping[str, float | WeightRule] = field(default_factory=dict)
+    #: Whether the squared or the absolute misses are summed.
     loss: Literal["squares", "l1"] = "squares"
     #: A miss is (model - data)/|data|, model - data, or ln(model/data).
     errors: Literal["relative", "absolute", "log"] = "relative"
@@ -102,6 +121,7 @@ class Setup:
     held_in: Mapping[str, str] = field(default_factory=dict)
     #: Measured parameter -> label of the row whose value every row takes.
     borrowed: Mapping[str, str] = field(default_factory=dict)
+    #: What sets it apart from the model's other setups.
     doc: str = ""
 
     def __post_init__(self) -> None:

@@ -3,11 +3,11 @@
 import abc
 import html
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
 
 from gge.execution.tracing import (
     unless_traced,
@@ -24,7 +24,7 @@ def format_cell(cell: object, decimals: int | None = None) -> str:
     return "" if cell is None else str(cell)
 
 
-def frame_of(head: Mapping[str, Any], numbers: Mapping[str, Any]) -> pd.DataFrame:
+def frame_of(head: Mapping[str, object], numbers: Mapping[str, ArrayLike]) -> pd.DataFrame:
     """A few columns of any kind, and then the numbers. As one block, thousands of them take no time."""
     if len(numbers) <= _MANY_COLUMNS or head.keys() & numbers.keys():
         return pd.DataFrame({**head, **numbers})

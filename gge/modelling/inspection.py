@@ -78,7 +78,8 @@ def _with_symbol(name: str, own: D, sets: Sets) -> tuple[D, Symbol]:
     if not symbol.size:
         raise InputError(f"{name} is an array without elements. Give it some, or leave it out.")
     if symbol.labels:
-        own = dataclasses.replace(own, **{field: declared_array(symbol, value if over else np.asarray(value))})
+        whole: dict[str, Any] = {field: declared_array(symbol, value if over else np.asarray(value))}
+        own = dataclasses.replace(own, **whole)
     return own, symbol
 
 

@@ -6,7 +6,6 @@ import sys
 import traceback
 import types
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -14,6 +13,7 @@ from gge.errors import InputError, require_known
 from gge.execution.python_state import LIBRARIES, OURS, state_digest
 from gge.modelling.model import Model
 from gge.modelling.neighbours import PREFIX, discard, run_privately
+from gge.modelling.options import OptionValue
 from gge.modelling.system import System, system_of
 
 BUILT_IN = ("technology", "sectors", "schooling", "marriage", "fertility")
@@ -28,7 +28,7 @@ _loads = itertools.count()
 _loaded: dict[Path, tuple[types.ModuleType, tuple[bytes, str]]] = {}
 
 
-def load_model(spec: str, /, **options: Any) -> Model:
+def load_model(spec: str, /, **options: OptionValue) -> Model:
     """A built-in model by name, or the user's own as "file.py:Class", from the files as they are now."""
     file, colon, name = spec.rpartition(":")
     if name.endswith(".py") or "/" in name or "\\" in name:  # the colon of a Windows drive, or in a folder's name

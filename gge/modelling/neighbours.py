@@ -9,10 +9,10 @@ import importlib
 import importlib.abc
 import sys
 import types
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 from gge.execution.python_state import LIBRARIES, is_library
 
@@ -35,8 +35,14 @@ def _is_own(name: str, folder: Path) -> bool:
     return _shared.setdefault(beside.origin, source) != source
 
 
-def _builtins_for(package: str, folder: Path) -> dict[str, Any]:
-    def private_import(name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0) -> Any:
+def _builtins_for(package: str, folder: Path) -> dict[str, object]:
+    def private_import(
+        name: str,
+        globals: Mapping[str, object] | None = None,
+        locals: Mapping[str, object] | None = None,
+        fromlist: Sequence[str] | None = (),
+        level: int = 0,
+    ) -> ModuleType:
         top = name.partition(".")[0]
         if level or not (f"{package}.{top}" in sys.modules or _is_own(top, folder)):
             return builtins.__import__(name, globals, locals, fromlist, level)
@@ -54,7 +60,7 @@ class _Loader(SourceFileLoader):
 
 
 class _Finder(importlib.abc.MetaPathFinder):
-    def find_spec(self, name: str, path: Sequence[str] | None, target: Any = None) -> ModuleSpec | None:
+    def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
         spec = PathFinder.find_spec(name, path) if name.startswith(PREFIX) and path else None
         if spec is not None and spec.origin is not None and isinstance(spec.loader, SourceFileLoader):
             spec.loader = _Loader(name, spec.origin)

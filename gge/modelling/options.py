@@ -3,11 +3,12 @@
 import math
 import numbers
 import typing
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, Literal, Self, TypeAlias, TypeVar, dataclass_transform
 
 from gge.errors import InputError, listing, require_known
 
+#: What one of a model's options can be set to.
 OptionValue: TypeAlias = bool | int | float | str
 M = TypeVar("M", bound="Options")
 #: What an option takes, where that is not one of a few choices.
@@ -51,7 +52,7 @@ class Options:
         """A copy with these options changed."""
         return related(self, type(self)(**chosen_options(self) | options))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_memo"}
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -67,7 +68,7 @@ class Options:
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in self.options.items())})"
 
 
-def memo_of(model: Options) -> dict[Any, Any]:
+def memo_of(model: Options) -> dict[Hashable, Any]:
     """What has been worked out about this instance and the variants made from it. A new instance knows nothing."""
     return vars(model).setdefault("_memo", {})
 
@@ -102,7 +103,7 @@ def _is_option(cls: type[Options], name: str, hint: Any) -> bool:
     return typing.get_origin(hint) is Literal or hint in (bool, int)
 
 
-def option_choices(hint: Any) -> dict[str, OptionValue]:
+def option_choices(hint: object) -> dict[str, OptionValue]:
     """{as typed: value} for an option; empty for one of the `FREE_FORMS`."""
     return {str(value).lower(): value for value in ((False, True) if hint is bool else typing.get_args(hint))}
 

@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from gge.execution.batching import Batched
 from gge.execution.cost import Cost
@@ -15,6 +16,10 @@ from gge.execution.on_host import evaluated, is_plain
 from gge.modelling.catalog import Catalog
 from gge.modelling.sets import unwrapped
 from gge.modelling.values import Named, Values
+from gge.solver.aliases import PyTree
+
+if TYPE_CHECKING:
+    from jax.extend.core import ClosedJaxpr
 
 
 class Program:
@@ -28,29 +33,29 @@ class Program:
         self,
         function: Callable[..., Named],
         named: Callable[[Named], Catalog],
-        readers: tuple[Callable[[Any], Values], ...],
-        *example: Any,
+        readers: tuple[Callable[[PyTree], Values], ...],
+        *example: PyTree,
     ) -> None:
         self._example = example
         self._names = Catalog(())
 
-        def run(*arrays: Any) -> list[jax.Array]:
+        def run(*arrays: PyTree) -> list[jax.Array]:
             results = function(*(reader(array) for reader, array in zip(readers, arrays, strict=True)))
             self._names = named(results)
             return [jnp.asarray(value) for value in unwrapped(results).values()]
 
         self._run = jax.jit(run)
 
-    def __call__(self, *arrays: Any) -> dict[str, jax.Array]:
+    def __call__(self, *arrays: PyTree) -> dict[str, jax.Array]:
         *first, last = arrays
         results = self._run(*first, self._completed(last))
         return dict(zip(self._names.stored, results, strict=True))
 
-    def _completed(self, values: Named) -> dict[str, Any]:
+    def _completed(self, values: Named) -> dict[str, ArrayLike]:
         return {k: values[k] if k in values else np.nan * np.float64(like) for k, like in self._example[-1].items()}
 
     @functools.cached_property
-    def jaxpr(self) -> Any:
+    def jaxpr(self) -> "ClosedJaxpr":
         return self._run.trace(*self._example).jaxpr
 
     @property
@@ -95,7 +100,7 @@ class Program:
         return Batched(lambda row, _: self.of_those_present(row), Cost(), "Checking")
 
     def digest(self, with_slopes: bool) -> str:
-        programs = []
+        programs: list[object] = []
         try:
             programs.append(self.jaxpr)
             if with_slopes and has_derivative_rule(self.jaxpr.jaxpr):

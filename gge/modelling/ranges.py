@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from gge.errors import InputError
-from gge.execution.tracing import xp
+from gge.execution.tracing import Array, xp
+from gge.solver.aliases import Numbers
 
 REALS = "(-inf, inf)"
 
@@ -30,13 +31,13 @@ class Range:
     def has_end(self) -> bool:
         return math.isfinite(self.low) or math.isfinite(self.high)
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: Numbers) -> Any:
         """Elementwise, for floats, NumPy and JAX alike. NaN and infinities lie in no range."""
         above = value >= self.low if self.includes_low else value > self.low
         below = value <= self.high if self.includes_high else value < self.high
         return above & below
 
-    def from_real(self, u: Any) -> jax.Array:
+    def from_real(self, u: Array) -> Array:
         """Map the real line onto the interior of the range."""
         match math.isfinite(self.low), math.isfinite(self.high):
             case True, True:
@@ -47,7 +48,7 @@ class Range:
                 return self.high - jnp.exp(-u)
         return u
 
-    def to_real(self, value: Any) -> Any:
+    def to_real(self, value: Array) -> Array:
         """The inverse of `from_real`."""
         with np.errstate(all="ignore"):
             match math.isfinite(self.low), math.isfinite(self.high):

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 from gge.modelling.changes import Change
 from gge.modelling.declarations import Column, Setup
@@ -58,7 +58,7 @@ class Calibration:
         return {}
 
     @property
-    def data(self) -> Path | Mapping[str, Sequence[Any]] | None:
+    def data(self) -> Path | Mapping[str, Sequence[str | float | None]] | None:
         """The bundled table: a file, or {column: values} with the labels first."""
         return None
 

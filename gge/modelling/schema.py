@@ -83,6 +83,7 @@ def fields_of(symbol: Symbol, field: Field, required: Callable[[str], bool]) -> 
 
 def parameter_fields(model: Model, required: Callable[[str, bool], bool]) -> dict[str, Field]:
     """`required` is asked with each element, and whether it is declared `from_data`."""
+    fields: dict[str, Field]
     system, fields = system_of(model), {}
     for symbol, own in zip(system.parameter_names.symbols, system.parameters.values(), strict=True):
         field = Field(own.allowed, own.doc, aliases=own.aliases)
@@ -141,7 +142,7 @@ def filled(names: Catalog, assumed: Arrays, columns: Named, rows: RowIndex) -> P
     return Params(assumed | empty, rows, catalog=names).replace(**{k: v for k, v in columns.items() if k in names})
 
 
-def _broken(rules: Program, values: Arrays) -> dict[str, np.ndarray]:
+def _broken(rules: Program, values: Arrays) -> Arrays:
     holds = rules.for_rows(values) if rules.names.symbols else {}
     return {text: any_in_row([~ok]) for text, ok in holds.items()}
 
@@ -158,6 +159,7 @@ def broken_data_rules(model: Model, columns: Named, rows: RowIndex) -> dict[str,
 
 def broken_parameter_rules(model: Model, p: Arrays) -> dict[str, np.ndarray]:
     """The same for parameters, ranges included. NaN is left out: it marks a row that failed earlier."""
+    ranges: dict[str, np.ndarray]
     system, ranges = system_of(model), {}
     known = ~any_in_row(np.isnan(p[name]) for name in system.parameters)
     for symbol, own in zip(system.parameter_names.symbols, system.parameters.values(), strict=True):
@@ -171,4 +173,4 @@ def about_elements(symbol: Symbol, flags: np.ndarray, text: str) -> dict[str, np
     """{`text` about the elements that are flagged: the rows in which any is}."""
     flags = np.reshape(flags, (len(flags), symbol.size))
     flagged = [symbol.elements[place] for place in np.flatnonzero(flags.any(axis=0))]
-    return {f"{symbol.name if len(flagged) in (0, symbol.size) else listing(flagged, 4)} {text}": flags.any(axis=1)}
+    return {f"{symbol.name if len(flagged) in (0, symbol.size) else listing(flagged, 4)} {text}": flags.any(axis=1)}  # type: ignore[dict-item]

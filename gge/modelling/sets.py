@@ -69,6 +69,8 @@ def numbered(name: str, shape: tuple[int, ...]) -> Symbol:
 
 
 class Over(NamedTuple):
+    """An array with the sets along its axes, as `gge.over` marks it."""
+
     value: ArrayLike
     axes: tuple[str, ...] | Symbol
 
@@ -82,14 +84,14 @@ def set_names(sets: str | Iterable[str]) -> tuple[str, ...]:
     names = tuple(sets) if isinstance(sets, list | tuple) else (sets,)
     if not all(isinstance(name, str) for name in names):
         raise InputError(f"`over` takes the names of sets, such as 'sector' or ('buyer', 'seller'); got {sets!r}.")
-    return names  # type: ignore[return-value]
+    return names
 
 
 def unwrapped(results: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value.value if isinstance(value, Over) else value for name, value in results.items()}
 
 
-def _labels(name: str, members: Any) -> tuple[str, ...]:
+def _labels(name: str, members: object) -> tuple[str, ...]:
     # A Python set has another order in each process, and the arrays' elements would change places with it.
     if isinstance(members, str | set | frozenset) or not isinstance(members, Iterable):
         raise InputError(f"The set {name} must be a tuple or list of labels, in order; got {type(members).__name__}.")
@@ -160,6 +162,7 @@ class Sets:
             elif dataclasses.is_dataclass(value) and not isinstance(value, type):
                 found |= self._declared_singly(name, value)
             else:
+                array: Any
                 symbol, array = self.of_result(name, value, {}), value.value if isinstance(value, Over) else value
                 found |= zip(symbol.elements, (array[index] for index in np.ndindex(symbol.shape)), strict=True)
         return found
@@ -184,9 +187,9 @@ class Sets:
         return dict(zip(symbol.elements, texts, strict=True))
 
 
-def _sets_in(name: str, pattern: object) -> tuple[str, ...]:
+def _sets_in(name: str, pattern: str) -> tuple[str, ...]:
     try:
-        fields = [field for _, field, _, _ in string.Formatter().parse(pattern) if field is not None]  # type: ignore[arg-type]
+        fields = [field for _, field, _, _ in string.Formatter().parse(pattern) if field is not None]
     except (TypeError, ValueError):
         fields = []
     if not fields or "" in fields:

@@ -4,12 +4,13 @@ import contextlib
 import functools
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from gge.errors import InputError
 from gge.execution.cost import Cost, cost_of
@@ -114,7 +115,7 @@ class System(Layout):
     def d_values(self, row: Named) -> Values:
         return Values(row, "column", self._row_names)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return system_of, (self.model,)
 
     @functools.cached_property
@@ -149,7 +150,7 @@ class System(Layout):
     def outcomes(self) -> Callable[[jax.Array, Point], dict[str, jax.Array]]:
         return reversible(self._outcomes.__call__) if has_open_loop(self._outcomes.jaxpr.jaxpr) else self._outcomes
 
-    def at(self, function: Callable[[Values, Values], Named], u: Any, p: Point) -> Named:
+    def at(self, function: Callable[[Values, Values], Named], u: jax.Array, p: Point) -> Named:
         return unwrapped(function(self.x_values(self.unpack(u)), self.p_values(p)))
 
     def guess(self, p: Point) -> jax.Array:
@@ -188,15 +189,15 @@ class System(Layout):
         return self.parameters[min(self.parameter_names.keys_of([name]))].allowed
 
 
-def as_floats(named: Named) -> dict[str, Any]:
-    def converted(value: Any) -> Any:
+def as_floats(named: Named) -> dict[str, jax.Array | Over]:
+    def converted(value: ArrayLike | Over) -> Any:
         return value._replace(value=converted(value.value)) if isinstance(value, Over) else jnp.asarray(value, float)
 
     return {name: converted(value) for name, value in named.items()}
 
 
-_systems: OrderedDict[Any, System] = OrderedDict()
-_built_in: dict[Any, Any] = {}
+_systems: OrderedDict[Hashable, System] = OrderedDict()
+_built_in: dict[Hashable, Any] = {}
 _building = threading.RLock()
 
 

@@ -17,6 +17,7 @@ from gge.modelling.display import ShownAsFrame, frame_of
 from gge.modelling.model import Model
 from gge.modelling.sets import Symbol, numbered
 
+#: The name of a row. A number, such as a year, is compared as text.
 Label = str | int
 T = TypeVar("T", bound="Table")
 _NO_SYMBOLS = Catalog(())
@@ -228,7 +229,7 @@ def _symbol_like(name: str, value: Any) -> Symbol:
     return numbered(name, np.shape(value)[1:]) if is_array else Symbol(name)
 
 
-def _filled(name: str, values: Any, rows: int, shape: tuple[int, ...]) -> Array:
+def _filled(name: str, values: Array, rows: int, shape: tuple[int, ...]) -> Array:
     if np.ndim(values) and len(values) not in (1, rows):
         raise InputError(f"{name} has {len(values)} values for {rows} rows. Give one, or one a row.")
     return xp.broadcast_to(values, (rows, *shape))

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from gge.errors import InputError, listing
 from gge.execution.tracing import Array, xp
@@ -25,15 +26,15 @@ class Layout:
         self.unknowns, self.unknown_names = dict(unknowns), names
         self.shapes = {symbol.name: symbol.shape for symbol in names.symbols}
         self.size = len(names)
-        ranges = [u.allowed for u in unknowns.values() for _ in range(np.size(u.guess))]
+        ranges = [u.allowed for u in unknowns.values() for _ in range(np.size(u.guess))]  # type: ignore[arg-type]
         lower = np.array([r.low if r.includes_low else -np.inf for r in ranges])
         upper = np.array([r.high if r.includes_high else np.inf for r in ranges])
         self.bounds = Bounds(lower, upper) if any(u.has_corner for u in unknowns.values()) else None
         is_level = np.array([r.includes_low or r.includes_high or not r.has_end for r in ranges])
-        guesses = np.abs(np.concatenate([np.ravel(u.guess) for u in unknowns.values()]), dtype=float)
+        guesses = np.abs(np.concatenate([np.ravel(u.guess) for u in unknowns.values()]), dtype=float)  # type: ignore[arg-type]
         self.space = Space(np.where(guesses == 0, 1.0, guesses), is_level, self.bounds)
 
-    def unpack(self, u: Array) -> dict[str, jax.Array]:
+    def unpack(self, u: Array) -> dict[str, Array]:
         named, at = {}, 0
         for symbol, unknown in zip(self.unknown_names.symbols, self.unknowns.values(), strict=True):
             part = u[at : at + symbol.size].reshape(symbol.shape) if symbol.shape else u[at]
@@ -57,7 +58,7 @@ class Layout:
         parts = [named[k] if u.has_corner else u.allowed.to_real(named[k]) for k, u in self.unknowns.items()]
         return xp.hstack([part.reshape(len(part), -1) for part in parts])
 
-    def ordered(self, conditions: Mapping[str, Any], names: Catalog) -> dict[str, Over]:
+    def ordered(self, conditions: Mapping[str, ArrayLike], names: Catalog) -> dict[str, Over]:
         """The conditions, placed so that one named after an unknown stands opposite it."""
         if len(names) != self.size:
             raise InputError(

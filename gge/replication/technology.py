@@ -39,7 +39,7 @@ _VARIANTS: dict[str, tuple[dict[str, Any], dict[str, float]]] = {
 }
 
 
-def agrees(computed: Any, published: Any) -> Any:
+def agrees(computed: pd.Series, published: pd.Series) -> pd.Series:
     return np.abs(computed - published) <= 0.03 + 0.05 * np.abs(published)
 
 

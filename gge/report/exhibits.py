@@ -1,17 +1,22 @@
 """The parts of a report or a replication."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import pandas as pd
 
 from gge.modelling.display import ShownAsFrame
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 FIGURE_KINDS = (".pdf", ".png", ".svg")
 
 
 class TableExhibit(ShownAsFrame):
+    """A table of a report, with its title and notes."""
+
     name: str  # of its files
     title: str
     frame: pd.DataFrame
@@ -31,19 +36,22 @@ class TableExhibit(ShownAsFrame):
 
 
 class FigureExhibit(eqx.Module):
+    """A figure of a report, with its title and notes."""
+
     name: str
     title: str
-    figure: Callable[[], Any]  # drawn only on request, since Matplotlib is slow to import
+    figure: Callable[[], "Figure"]  # drawn only on request, since Matplotlib is slow to import
     notes: Sequence[str] = ()
 
 
+#: One item of a report.
 Exhibit = TableExhibit | FigureExhibit
 
 
-def drawn_by(function: str, *args: Any, **keywords: Any) -> Callable[[], Any]:
+def drawn_by(function: str, *args: object, **keywords: object) -> Callable[[], "Figure"]:
     """A call of one of the functions in `figures`, put off until the figure is wanted."""
 
-    def draw() -> Any:
+    def draw() -> "Figure":
         from gge.report import figures
 
         with figures.style():

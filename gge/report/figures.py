@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.rcsetup import cycler
@@ -20,7 +23,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#4
 _WIDTH = 9.0
 
 
-def style() -> Any:
+def style() -> AbstractContextManager[None]:
     return matplotlib.rc_context(
         {
             "text.parse_math": False,  # a label with $ signs is text
@@ -43,7 +46,7 @@ def save(figure: Figure, path: Path) -> None:
         figure.savefig(partial, format=path.suffix[1:].lower(), dpi=150)
 
 
-def _panels(titles: Sequence[str], height: float, most_across: int = 4, **sharing: Any) -> tuple[Figure, list[Any]]:
+def _panels(titles: Sequence[str], height: float, most_across: int = 4, **sharing: Any) -> tuple[Figure, list[Axes]]:
     down = math.ceil(len(titles) / most_across)
     across = math.ceil(len(titles) / down)
     figure = Figure((min(_WIDTH, 2 + 3.5 * across), 0.4 + height * down), layout="constrained")
@@ -59,7 +62,7 @@ def _legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> No
     figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 5))
 
 
-def _name_rows(ax: Any, labels: Sequence[str]) -> None:
+def _name_rows(ax: Axes, labels: Sequence[str]) -> None:
     ax.set_yticks(range(len(labels)), labels)
     ax.set_ylim(len(labels) - 0.5, -0.5)
 
@@ -172,6 +175,7 @@ def surfaces(by_economy: Mapping[str, pd.DataFrame], outcome: str) -> Figure:
     figure, axes = _panels(list(by_economy), 3.4 if len(by_economy) < 3 else 2.3, sharex=True, sharey=True)
     everything = pd.concat(by_economy.values())
     colours = {"vmin": everything.iloc[:, 2].min(), "vmax": everything.iloc[:, 2].max(), "rasterized": True}
+    image: Collection
     for ax, frame in zip(axes, by_economy.values(), strict=True):
         x, y, z = frame.drop_duplicates(list(frame.columns[:2])).to_numpy().T
         if len(np.unique(x)) * len(np.unique(y)) == len(z):  # a grid

@@ -4,7 +4,6 @@ import base64
 import io
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import jinja2
 
@@ -24,7 +23,7 @@ def _write_text(path: Path, text: str) -> None:
         partial.write_bytes(text.encode())
 
 
-def _figure(exhibit: FigureExhibit, folder: Path) -> dict[str, Any]:
+def _figure(exhibit: FigureExhibit, folder: Path) -> dict[str, object]:
     figure, svg = exhibit.figure(), io.BytesIO()
     figures.save(figure, folder / f"{exhibit.name}.pdf")
     with figures.style():
@@ -32,7 +31,7 @@ def _figure(exhibit: FigureExhibit, folder: Path) -> dict[str, Any]:
     return {"image": base64.b64encode(svg.getvalue()).decode()}
 
 
-def _table(exhibit: TableExhibit, folder: Path) -> dict[str, Any]:
+def _table(exhibit: TableExhibit, folder: Path) -> dict[str, object]:
     frame = exhibit.for_reading()
     if frame.empty:
         return {}

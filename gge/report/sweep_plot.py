@@ -1,7 +1,7 @@
 """An outcome over a sweep of one or two parameters."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 import pyarrow.dataset as ds
@@ -9,6 +9,9 @@ import pyarrow.dataset as ds
 from gge.errors import InputError, listing, require_known, warn
 from gge.report.exhibits import drawn_by
 from gge.sweeps.store import read_manifest
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_DRAWS, _MOST_ECONOMIES = 40_000, 16
 
@@ -31,7 +34,7 @@ def stored_rows(folder: Path, of: str) -> tuple[pd.DataFrame, list[str]]:
     return rows.to_table([sweep["economies"]["label"], *varied, of], filter=keep).to_pandas(), varied
 
 
-def sweep_figure(rows: pd.DataFrame, varied: list[str], of: str, only: list[str]) -> Any:
+def sweep_figure(rows: pd.DataFrame, varied: list[str], of: str, only: list[str]) -> "Figure":
     """`rows` has the labels first."""
     if len(varied) > 2:
         raise InputError(f"This sweep varies {listing(varied)}. A figure can show one or two.")

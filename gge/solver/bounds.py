@@ -1,17 +1,18 @@
 """Bounds as complementarity conditions: F >= 0 where x = lower, F <= 0 where x = upper, F = 0 between."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from gge.solver.aliases import Array, Numbers
 from gge.solver.control import value_and_jacobian
 
 
 class Bounds(NamedTuple):
-    lower: Any
-    upper: Any
+    lower: Array
+    upper: Array
 
 
 def project(x: jax.Array, bounds: Bounds | None) -> jax.Array:
@@ -32,13 +33,13 @@ def just_inside(x: jax.Array, bounds: Bounds | None) -> jax.Array:
     return x + (jnp.finfo(x.dtype).tiny ** 0.5 * inward).astype(x.dtype)
 
 
-def binding(x: jax.Array, f: jax.Array, bounds: Any, scale: Any = 1.0) -> tuple[jax.Array, jax.Array]:
+def binding(x: jax.Array, f: jax.Array, bounds: Bounds, scale: Numbers = 1.0) -> tuple[jax.Array, jax.Array]:
     """Which unknowns are nearer to a bound than their condition is to zero, and that bound."""
     low, high = f > scale * (x - bounds.lower), f < scale * (x - bounds.upper)
     return low | high, jnp.where(low, bounds.lower, jnp.where(high, bounds.upper, 0.0))
 
 
-def violation(x: jax.Array, f: jax.Array, bounds: Bounds | None, scale: Any = 1.0) -> jax.Array:
+def violation(x: jax.Array, f: jax.Array, bounds: Bounds | None, scale: Numbers = 1.0) -> jax.Array:
     """The min-map: zero exactly where the complementarity conditions hold; NaN where f is not finite."""
     if bounds is None:
         return f
@@ -58,12 +59,12 @@ def unmet(x: jax.Array, f: jax.Array, bounds: Bounds | None) -> jax.Array:
     return f if bounds is None else jnp.where(resting(x, f, bounds) & jnp.isfinite(f), 0.0, f)
 
 
-def smooth_violation(x: jax.Array, f: jax.Array, bounds: Bounds | None, size: Any) -> jax.Array:
+def smooth_violation(x: jax.Array, f: jax.Array, bounds: Bounds | None, size: Numbers) -> jax.Array:
     """Fischer and Burmeister's function of a scaled `f`: the same zeros, and a sum of squares without kinks."""
     if bounds is None:
         return f
 
-    def soft_min(distance: jax.Array, b: jax.Array) -> jax.Array:
+    def soft_min(distance: Array, b: jax.Array) -> jax.Array:
         finite = jnp.isfinite(distance)
         a = jnp.where(finite, distance, 1.0) / size
         return jnp.where(finite, a + b - jnp.sqrt(a**2 + b**2 + 1e-30), b)
@@ -71,6 +72,6 @@ def smooth_violation(x: jax.Array, f: jax.Array, bounds: Bounds | None, size: An
     return soft_min(x - bounds.lower, -soft_min(bounds.upper - x, -f))
 
 
-def largest(r: jax.Array) -> jax.Array:
+def largest(r: Array) -> jax.Array:
     """max |r|, and infinity if any entry is NaN. A plain max loses NaN in large batches on the CPU."""
     return jnp.max(jnp.where(jnp.isfinite(r), jnp.abs(r), jnp.inf), initial=0.0)

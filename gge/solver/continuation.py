@@ -10,11 +10,13 @@ towards a fold, and once they are very short an unknown takes the place of t to 
 
 import enum
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from gge.solver.aliases import Array, Numbers
 from gge.solver.bounds import Bounds, largest, linearised, project, resting
 from gge.solver.control import choose, only_if
 from gge.solver.linear import factorise
@@ -73,7 +75,7 @@ class Path(NamedTuple):
     steps: jax.Array  # Jacobians evaluated
 
 
-def set_out(x: Any, t: Any = 0.0, stride: Any = 1.0, xp: Any = jnp) -> Path:
+def set_out(x: Any, t: Numbers = 0.0, stride: Numbers = 1.0, xp: ModuleType = jnp) -> Path:
     """From `x`, at or near a root at `t`. With NumPy as `xp`, `x` may have a row for each of many paths."""
     real, whole, ones = xp.zeros(x.shape[:-1]), xp.zeros(x.shape[:-1], "int32"), xp.ones(x.shape)
     at, trial = Station(x, real + t, 0 * ones, real, ones, ones), _Trial(x, real + t, whole - 1, whole, real + xp.inf)
@@ -111,7 +113,7 @@ def _resolved(at: Station, short: float) -> jax.Array:
     return jnp.clip(1e-10 * jnp.maximum(jnp.abs(at.t), 1e-3) * largest(at.slope / at.size), short, 1e-2)
 
 
-def _predicted(at: Station, stride: jax.Array, lowest: Any, bounds: Bounds | None, short: float) -> _Trial:
+def _predicted(at: Station, stride: jax.Array, lowest: Numbers, bounds: Bounds | None, short: float) -> _Trial:
     t = jnp.clip(at.t + stride, lowest, 1.0)
     inside = (t > lowest) & (t < 1)
     z, pace = at.z + jnp.where(inside, stride, t - at.t) * at.slope, jnp.abs(at.slope) / at.size
@@ -151,7 +153,9 @@ def _corrected(f: Homotopy, path: Path, space: Space) -> tuple[Station, jax.Arra
     return reached, largest(jnp.maximum(jnp.abs(step), jnp.abs(dz)) / units.unknowns), exchange
 
 
-def advance(f: Homotopy, path: Path, space: Space, lowest: Any, longest: float = 0.7, short: float = _SHORT) -> Path:
+def advance(
+    f: Homotopy, path: Path, space: Space, lowest: Numbers, longest: float = 0.7, short: float = _SHORT
+) -> Path:
     """One Jacobian's worth of the walk. A stride moves neither t nor an unknown by more than `longest` of its size."""
     old, trial = path.at, path.trial
     space = space._replace(typical=jnp.maximum(space.typical, 1e-2 * jnp.abs(path.began)))
@@ -203,7 +207,7 @@ def advance(f: Homotopy, path: Path, space: Space, lowest: Any, longest: float =
     )
 
 
-def follow(f: Homotopy, path: Path, space: Space, lowest: Any, max_steps: Any) -> Path:
+def follow(f: Homotopy, path: Path, space: Space, lowest: Numbers, max_steps: Array | int) -> Path:
     """Walk on until t is 1 or `lowest`, the branch is lost, or the path has taken `max_steps` in all."""
     return jax.lax.while_loop(
         lambda path: (path.course == Course.UNDER_WAY) & (path.steps < max_steps),

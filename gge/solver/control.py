@@ -1,10 +1,11 @@
 """Control flow that stays cheap under vmap."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 T = TypeVar("T")
 
@@ -14,7 +15,7 @@ def once(value: T) -> T:
     return jax.lax.optimization_barrier(value)
 
 
-def choose(condition: Any, if_true: T, if_false: T) -> T:
+def choose(condition: ArrayLike, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 

@@ -2,35 +2,37 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from gge.solver.aliases import PyTree
 from gge.solver.bounds import largest
 
-Equations = Callable[[jax.Array, Any], jax.Array]
+Equations = Callable[[jax.Array, PyTree], jax.Array]
+#: The unknowns, the equations' last values, and the steps taken.
+_State = tuple[jax.Array, jax.Array, jax.Array]
 _TOLERANCE = 1e-12
 _MOST_STEPS = 60
 
 
-def _with_slope(f: Equations, x: jax.Array, args: Any) -> tuple[jax.Array, jax.Array]:
+def _with_slope(f: Equations, x: jax.Array, args: PyTree) -> tuple[jax.Array, jax.Array]:
     return jax.jvp(lambda y: f(y, args), (x,), (jnp.ones_like(x),))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def scalar_roots(f: Equations, x0: jax.Array, args: Any) -> jax.Array:
+def scalar_roots(f: Equations, x0: jax.Array, args: PyTree) -> jax.Array:
     """x with f(x, args) = 0, where entry i of f depends on entry i of x alone; NaN where none is found.
 
     Steps are capped at one, which suits an unknown in logs. Derivatives are implicit.
     """
 
-    def step(state: Any) -> Any:
+    def step(state: _State) -> _State:
         x, _, steps = state
         value, slope = _with_slope(f, x, args)
         return x - jnp.clip(value / slope, -1, 1), value, steps + 1
 
-    def unfinished(state: Any) -> jax.Array:
+    def unfinished(state: _State) -> jax.Array:
         return (largest(jnp.nan_to_num(state[1])) > _TOLERANCE) & (state[2] < _MOST_STEPS)
 
     x, value, _ = jax.lax.while_loop(unfinished, step, (x0, jnp.ones_like(x0), jnp.int32(0)))
@@ -38,7 +40,9 @@ def scalar_roots(f: Equations, x0: jax.Array, args: Any) -> jax.Array:
 
 
 @scalar_roots.defjvp
-def _(f: Equations, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _(
+    f: Equations, primals: tuple[jax.Array, PyTree], tangents: tuple[jax.Array, PyTree]
+) -> tuple[jax.Array, jax.Array]:
     x, args = scalar_roots(f, *primals), primals[1]
     push = jax.jvp(lambda a: f(x, a), (args,), (tangents[1],))[1]
     return x, -push / _with_slope(f, x, args)[1]

@@ -2,20 +2,25 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import jaxprs_in_params
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
+from gge.solver.aliases import PyTree
 from gge.solver.bounds import Bounds, linearised, resting
 from gge.solver.linear import differentiable_solve
 from gge.solver.scaling import Space
 
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr
+
 T = TypeVar("T")
-Conditions = Callable[[jax.Array, Any], jax.Array]
+Conditions = Callable[[jax.Array, PyTree], jax.Array]
 
 
 def linearise(f: Callable[[jax.Array], jax.Array], x: jax.Array, bounds: Bounds | None) -> tuple[jax.Array, jax.Array]:
@@ -28,7 +33,7 @@ def _without(unknowns: jax.Array, jacobian: jax.Array) -> jax.Array:
     return jnp.where(unknowns[:, None] | unknowns, jnp.eye(len(jacobian)), jacobian)
 
 
-def implicit(f: Conditions, x: jax.Array, args: Any, space: Space) -> jax.Array:
+def implicit(f: Conditions, x: jax.Array, args: PyTree, space: Space) -> jax.Array:
     """`x`, known to solve f(x, args) = 0, as a function of `args` that is differentiable to any order.
 
     `f` must not close over traced values.
@@ -38,11 +43,11 @@ def implicit(f: Conditions, x: jax.Array, args: Any, space: Space) -> jax.Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(f: Conditions, x: jax.Array, args: Any, bounds: Bounds | None, size: jax.Array) -> jax.Array:
+def _root(f: Conditions, x: jax.Array, args: PyTree, bounds: Bounds | None, size: jax.Array) -> jax.Array:
     return x
 
 
-def _root_jvp(f: Conditions, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _root_jvp(f: Conditions, primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[jax.Array, jax.Array]:
     _, args, bounds, size = primals
     x = _root(f, *primals)  # through the rule again, which gives the higher orders
     value, jacobian = linearised(lambda y: f(y, args), x, bounds)
@@ -59,12 +64,12 @@ def _root_jvp(f: Conditions, primals: Any, tangents: Any) -> tuple[jax.Array, ja
 _root.defjvp(_root_jvp, symbolic_zeros=True)
 
 
-def _jvp_where_perturbed(f: Callable[[Any], Any], args: Any, tangents: Any) -> Any:
+def _jvp_where_perturbed(f: Callable[[PyTree], PyTree], args: PyTree, tangents: PyTree) -> PyTree:
     """Leaves out arguments that do not move: their partial derivatives may be infinite, and 0 x inf is NaN."""
     leaves, structure = jax.tree.flatten(args)
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
 
-    def of_moving(some: dict[int, jax.Array]) -> Any:
+    def of_moving(some: dict[int, jax.Array]) -> PyTree:
         return f(jax.tree.unflatten(structure, [some.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     at = {i: jnp.asarray(leaves[i]) for i in moving}
@@ -75,7 +80,7 @@ def _jvp_where_perturbed(f: Callable[[Any], Any], args: Any, tangents: Any) -> A
     return jax.tree.map(lambda slopes: slopes @ ravel_pytree(moving)[0], jacobian)
 
 
-def has_open_loop(program: Any) -> bool:
+def has_open_loop(program: "Jaxpr") -> bool:
     """JAX cannot run a while loop backwards. It can a product with a Jacobian that was taken forwards."""
     own_rule = ("custom_jvp_call", "custom_vjp_call", "custom_linear_solve")
     steps = (step for step in program.eqns if step.primitive.name not in own_rule)
@@ -86,14 +91,14 @@ def reversible(f: Callable[..., T]) -> Callable[..., T]:
     """`f`, differentiable in reverse mode even if it has a while loop."""
     wrapped = jax.custom_jvp(f)
 
-    def rule(primals: Any, tangents: Any) -> tuple[T, Any]:
+    def rule(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[T, T]:
         return wrapped(*primals), _jvp_where_perturbed(lambda args: f(*args), primals, tangents)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
 
 
-def contained(ok: jax.Array, f: Callable[[Any], T], args: Any, keep_values: Any = False) -> T:
+def contained(ok: jax.Array, f: Callable[[PyTree], T], args: PyTree, keep_values: ArrayLike = False) -> T:
     """f(args) if `ok`; else NaN (or the values, with `keep_values`) with NaN derivatives.
 
     In reverse mode a failed lane sends back NaN only if its results are used. So it never spoils the
@@ -112,10 +117,10 @@ def _spoil(values: list[jax.Array], link: jax.Array) -> list[jax.Array]:
 
 
 @_spoil.defjvp
-def _spoil_jvp(primals: Any, tangents: Any) -> tuple[list[jax.Array], list[jax.Array]]:
+def _spoil_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[list[jax.Array], list[jax.Array]]:
     values, link = primals
 
-    def to_nan(_: Any, moves: Any) -> Any:
+    def to_nan(_: object, moves: list[jax.Array]) -> list[jax.Array]:
         return [jnp.where(move == 0, 0 * move, jnp.nan) for move in moves]
 
     # "NaN times t, but zero for zero" is linear enough; this is JAX's public way to declare such a map.

@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from gge.solver.aliases import Numbers, PyTree
 from gge.solver.control import only_if
 from gge.solver.scaling import irregular
 
@@ -14,7 +15,7 @@ from gge.solver.scaling import irregular
 _SMALL = 16
 
 
-def one_at_a_time(f: Callable[..., Any]) -> Callable[..., Any]:
+def one_at_a_time(f: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`f`, which calls LAPACK, looped over a batch on the CPU. It is not to be differentiated.
 
     jaxlib 0.10 splits a batched LAPACK call over XLA's thread pool and waits inside that same pool. When
@@ -22,11 +23,11 @@ def one_at_a_time(f: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     @jax.custom_batching.custom_vmap
-    def single(*args: Any) -> Any:
+    def single(*args: jax.Array) -> PyTree:
         return f(*args)
 
     @single.def_vmap
-    def _(size: int, batched: list[bool], *args: Any) -> tuple[Any, Any]:
+    def _(size: int, batched: list[bool], *args: jax.Array) -> tuple[PyTree, PyTree]:
         args = tuple(a if b else jnp.broadcast_to(a, (size, *a.shape)) for a, b in zip(args, batched, strict=True))
         results = jax.lax.platform_dependent(
             *args, cpu=lambda *a: jax.lax.map(lambda one: single(*one), a), default=jax.vmap(f)
@@ -44,7 +45,7 @@ _lu_factor = one_at_a_time(lambda matrix: jax.scipy.linalg.lu_factor(matrix))
 _lu_solve = one_at_a_time(lambda lu, pivots, b: jax.scipy.linalg.lu_solve((lu, pivots), b))
 
 
-def scaled_inverse(matrix: jax.Array, size: Any) -> jax.Array:
+def scaled_inverse(matrix: jax.Array, size: Numbers) -> jax.Array:
     """Pivots are chosen by magnitude, so each row is first measured in the `size` of the unknowns."""
     rows = jnp.sum(jnp.abs(matrix) * size, axis=1)
     return _pivoted_inverse(matrix / rows[:, None])[0] / rows
@@ -105,14 +106,16 @@ def inverses_across(matrices: jax.Array, pivot: bool) -> tuple[jax.Array, jax.Ar
     return (_eliminate_with_pivots if pivot else _eliminate)(matrices)
 
 
-def _with_the_batch_last(eliminate: Callable[[jax.Array], Any]) -> Callable[[jax.Array], Any]:
+def _with_the_batch_last(
+    eliminate: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
+) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
     @jax.custom_batching.custom_vmap
     def single(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
         inverse, sign = eliminate(matrix[..., None])
         return inverse[..., 0], sign[0]
 
     @single.def_vmap
-    def _(size: int, batched: list[bool], matrices: jax.Array) -> tuple[Any, tuple[bool, bool]]:
+    def _(size: int, batched: list[bool], matrices: jax.Array) -> tuple[tuple[jax.Array, jax.Array], tuple[bool, bool]]:
         inverses, signs = eliminate(jnp.moveaxis(matrices, 0, -1))
         return (jnp.moveaxis(inverses, -1, 0), signs), (True, True)
 

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,8 +11,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from gge.errors import InputError
+from gge.solver.aliases import PyTree
 from gge.solver.bounds import Bounds, largest
-from gge.solver.implicit import contained, implicit
+from gge.solver.implicit import Conditions, contained, implicit
 from gge.solver.precision import require_float64
 from gge.solver.robust import robust_search
 from gge.solver.scaling import levels_like
@@ -26,20 +27,25 @@ class Root(NamedTuple):
     A root at which the Jacobian is singular has converged, and only its derivatives are NaN.
     """
 
-    x: Any
+    #: The root, in the form of `x0`.
+    x: PyTree
+    #: Whether `x` is a root to within `tol`.
     converged: jax.Array
-    status: jax.Array  # a code of gge.Status
+    #: A code of `gge.Status`.
+    status: jax.Array
+    #: Jacobians evaluated.
     steps: jax.Array
-    residual_norm: jax.Array  # the largest violation at the last point reached
+    #: The largest violation at the last point reached.
+    residual_norm: jax.Array
 
 
 def newton(
-    residual: Callable[[Any, Any], Any],
-    x0: Any,
-    args: Any = None,
+    residual: Callable[[PyTree, PyTree], PyTree],
+    x0: PyTree,
+    args: PyTree = None,
     *,
-    lower: Any = None,
-    upper: Any = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
     tol: float = TOLERANCE,
     max_steps: int = 100,
 ) -> Root:
@@ -56,32 +62,34 @@ def newton(
     return _newton(residual, x0, jax.tree.map(_as_array, args), lower, upper, tol, _as_array(max_steps))
 
 
-def _as_array(leaf: object) -> object:
+def _as_array(leaf: object) -> PyTree:
     """Numbers of every Python and NumPy type become float64, so that none of them recompiles."""
     return np.float64(float(leaf)) if isinstance(leaf, numbers.Real) and not isinstance(leaf, bool) else leaf
 
 
-def _as_floats(tree: Any) -> Any:
-    def is_vector(node: Any) -> bool:
+def _as_floats(tree: PyTree) -> PyTree:
+    def is_vector(node: object) -> bool:
         return isinstance(node, list) and all(isinstance(item, numbers.Real) for item in node)
 
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float)), tree, is_leaf=is_vector)
 
 
-def _flat_bound(bound: Any, x0: Any, missing: float) -> jax.Array:
-    def spread(value: Any, part: Any) -> Any:
+def _flat_bound(bound: PyTree, x0: PyTree, missing: float) -> jax.Array:
+    def spread(value: PyTree, part: PyTree) -> PyTree:
         return jax.tree.map(lambda x: jnp.broadcast_to(missing if value is None else value, x.shape), part)
 
     return ravel_pytree(jax.tree.map(spread, bound, x0, is_leaf=lambda node: node is None))[0]
 
 
-def _with_traced_values_as_argument(f: Callable[[jax.Array], jax.Array], x: jax.Array) -> tuple[Any, list[Any]]:
+def _with_traced_values_as_argument(
+    f: Callable[[jax.Array], jax.Array], x: jax.Array
+) -> tuple[Conditions, list[jax.Array]]:
     """`f` as g(x, values), and the values. A derivative rule must not close over traced values, even batched ones."""
     closed = jax.make_jaxpr(f)(x)
     program, traced = closed.jaxpr, {i: c for i, c in enumerate(closed.consts) if isinstance(c, jax.core.Tracer)}
     constants, places = [None if i in traced else c for i, c in enumerate(closed.consts)], list(traced)
 
-    def g(x: jax.Array, values: list[Any]) -> jax.Array:
+    def g(x: jax.Array, values: list[jax.Array]) -> jax.Array:
         given = dict(zip(places, values, strict=True))
         return jax.core.eval_jaxpr(program, [given.get(i, c) for i, c in enumerate(constants)], x)[0]
 
@@ -90,11 +98,11 @@ def _with_traced_values_as_argument(f: Callable[[jax.Array], jax.Array], x: jax.
 
 @eqx.filter_jit
 def _newton(
-    residual: Callable[[Any, Any], Any],
-    x0: Any,
-    args: Any,
-    lower: Any,
-    upper: Any,
+    residual: Callable[[PyTree, PyTree], PyTree],
+    x0: PyTree,
+    args: PyTree,
+    lower: PyTree,
+    upper: PyTree,
     tol: jax.Array,
     max_steps: jax.Array,
 ) -> Root:
@@ -120,7 +128,7 @@ def _newton(
     )
     converged = status == Status.CONVERGED
 
-    def root(inputs: tuple[list[Any], Bounds | None]) -> jax.Array:
+    def root(inputs: tuple[list[jax.Array], Bounds | None]) -> jax.Array:
         return implicit(f, found.x, inputs[0], space._replace(bounds=inputs[1]))
 
     x = contained(converged & (found.sign != 0), root, (traced, bounds), keep_values=converged)

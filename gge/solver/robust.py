@@ -1,12 +1,13 @@
 """Finding a root where Newton alone does not: by descent, by bolder steps, and from other starts."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gge.solver.aliases import Array, Numbers
 from gge.solver.bounds import largest, project, smooth_violation, unmet
 from gge.solver.control import choose, only_if, value_and_jacobian
 from gge.solver.linear import svd
@@ -24,6 +25,10 @@ _PLANS = np.array([_AFTER_A_STALL, _AFTER_A_RUNAWAY])
 _LONGEST_ARRIVAL = 5e-3
 
 
+#: A point, its sum of squares, and the damping that led to it.
+_Trial = tuple[jax.Array, jax.Array, jax.Array]
+
+
 class Descended(NamedTuple):
     x: jax.Array
     steps: jax.Array
@@ -34,7 +39,7 @@ def descend(
     f: Residual,
     x0: jax.Array,
     space: Space,
-    max_steps: Any,
+    max_steps: Array | int,
     weighted: Callable[[jax.Array, jax.Array, Units], jax.Array] | None = None,
     patience: int = 8,
 ) -> Descended:
@@ -62,7 +67,7 @@ def descend(
         left, singular, right = svd(jnp.where(jnp.isfinite(jacobian), jacobian, 0.0))
         merit = jnp.sum(r**2)
 
-        def attempt(trial: Any) -> Any:
+        def attempt(trial: _Trial) -> _Trial:
             damping = trial[2] * 8
             gain = singular / (singular**2 + damping * singular[0] ** 2)
             y = project(x - units.unknowns * (right.T @ (gain * (left.T @ r))), space.bounds)
@@ -83,7 +88,9 @@ def descend(
     return jax.lax.while_loop(lambda state: (state[2] < patience) & (state[0].steps < max_steps), step, start)[0]
 
 
-def _is_singular_root(f: Residual, x: jax.Array, x0: jax.Array, space: Space, tol: Any) -> tuple[jax.Array, jax.Array]:
+def _is_singular_root(
+    f: Residual, x: jax.Array, x0: jax.Array, space: Space, tol: Numbers
+) -> tuple[jax.Array, jax.Array]:
     """Without a Newton step to judge by: whether each condition is zero beside its own size close by. And the norm."""
 
     def left(y: jax.Array) -> jax.Array:
@@ -103,7 +110,7 @@ def _is_singular_root(f: Residual, x: jax.Array, x0: jax.Array, space: Space, to
     return jnp.all(is_zero | (here == 0) & _at_a_bound(x, space)), largest(here)
 
 
-def _at_a_bound(x: jax.Array, space: Space) -> Any:
+def _at_a_bound(x: jax.Array, space: Space) -> jax.Array | bool:
     return space.bounds is not None and (x <= space.bounds.lower) | (x >= space.bounds.upper)
 
 
@@ -115,7 +122,9 @@ class _Attempts(NamedTuple):
     fades_from: jax.Array  # the distance beyond which a singular root is taken for a faded condition
 
 
-def robust_search(f: Residual, x0: jax.Array, space: Space, tol: Any, max_steps: Any, persist: Any = True) -> Search:
+def robust_search(
+    f: Residual, x0: jax.Array, space: Space, tol: Numbers, max_steps: Array | int, persist: Array | bool = True
+) -> Search:
     """Several attempts within one budget; the first is plain Newton from `x0`, and without `persist` the only one."""
     size = space.size(x0)
 

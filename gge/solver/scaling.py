@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gge.solver.aliases import Array, Numbers
 from gge.solver.bounds import Bounds
 
 Residual = Callable[[jax.Array], jax.Array]
@@ -17,11 +18,11 @@ NEAR_ZERO = 1e-4
 class Space(NamedTuple):
     """Where the unknowns live. A level is measured against its own size; a log or logit has no unit to begin with."""
 
-    typical: Any  # of each level, for when it is at or near zero
-    is_level: Any
+    typical: Any  # a number or an array: the size of each level, for when it is at or near zero
+    is_level: Array
     bounds: Bounds | None = None
 
-    def size(self, x: Any, floor: Any = 1.0) -> jax.Array:
+    def size(self, x: Array, floor: Numbers = 1.0) -> jax.Array:
         """What a move in each unknown is compared with. No level counts as below `floor` times its typical size."""
         return jnp.where(self.is_level, jnp.maximum(jnp.abs(x), floor * self.typical), 1.0)
 
@@ -39,7 +40,7 @@ class Space(NamedTuple):
         return self._replace(typical=jnp.where(near_zero & counts, 100 * jnp.abs(x), self.typical))
 
 
-def levels_like(x0: Any, bounds: Bounds | None = None) -> Space:
+def levels_like(x0: Array, bounds: Bounds | None = None) -> Space:
     """Unknowns in levels, whose start shows their units."""
     return Space(jnp.where(x0 == 0, 1.0, jnp.abs(x0)), np.ones(len(x0), bool), bounds)
 
@@ -54,7 +55,7 @@ class Units(NamedTuple):
         return jacobian * self.unknowns / self.conditions[:, None]
 
 
-def units_of(value: jax.Array, jacobian: jax.Array, size: jax.Array, is_level: Any) -> Units:
+def units_of(value: jax.Array, jacobian: jax.Array, size: jax.Array, is_level: Array) -> Units:
     """A condition's unit is how far it moves when each unknown moves by its own size."""
     slopes = jnp.where(jnp.isfinite(jacobian), jnp.abs(jacobian), 0.0)
     reach = jnp.sum(slopes * size, axis=1)
@@ -67,7 +68,7 @@ def units_of(value: jax.Array, jacobian: jax.Array, size: jax.Array, is_level: A
     return Units(conditions, jnp.where(is_level & (weight > 0), 1 / weight, size))
 
 
-def irregular(count: int, which: Any = 0) -> Any:
+def irregular(count: int, which: Array | int = 0) -> Array:
     """Numbers of either sign and of size 0.5 to 1, in no pattern that a model could share."""
     phase = (np.arange(count) + 1.0) * 0.6180339887498949 + which * 0.4142135623730951
     return (0.5 + (phase * 7.3 % 1) / 2) * (1 - 2 * (phase % 1 > 0.5))

@@ -4,12 +4,13 @@ A small residual proves nothing: it depends on the conditions' units, and may on
 So a point is a root if the Newton step from it is tiny, and the conditions are linear far beyond that step.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gge.solver.aliases import Array, Numbers
 from gge.solver.bounds import binding, largest, linearised, project, resting, unmet, violation
 from gge.solver.control import choose
 from gge.solver.linear import Factors, factorise
@@ -28,11 +29,11 @@ _PATIENCE, _SHORT_STEP = 6, 0.02
 
 
 class Search(NamedTuple):
-    x: Any
-    norm: Any  # the largest violation at x itself, in the conditions' own units
-    status: Any
-    steps: Any  # Jacobians evaluated
-    sign: Any  # of the Jacobian's determinant at a root; 0 where it is singular, or there is no root
+    x: jax.Array
+    norm: jax.Array  # the largest violation at x itself, in the conditions' own units
+    status: jax.Array
+    steps: jax.Array  # Jacobians evaluated
+    sign: jax.Array  # of the Jacobian's determinant at a root; 0 where it is singular, or there is no root
 
 
 def unstarted(x0: jax.Array) -> Search:
@@ -63,7 +64,7 @@ class _Walk(NamedTuple):
     going: jax.Array
 
 
-def _is_regular_root(f: Residual, at: _Walk, linear: _Linear, tol: Any, asked: jax.Array) -> jax.Array:
+def _is_regular_root(f: Residual, at: _Walk, linear: _Linear, tol: Numbers, asked: jax.Array) -> jax.Array:
     """Whether the conditions answer a small move in their weakest direction as the Jacobian says they will.
 
     They do not where a slope is only rounding error, or where another root lies within the move. Near zero a level
@@ -94,7 +95,9 @@ def _is_regular_root(f: Residual, at: _Walk, linear: _Linear, tol: Any, asked: j
     return jax.lax.while_loop(undecided, probe, (jnp.int32(0), jnp.asarray(False)))[1]
 
 
-def _newton_step(f: Residual, x: jax.Array, space: Space, tol: Any, aim: Any, slack: Any) -> tuple[_Walk, _Linear]:
+def _newton_step(
+    f: Residual, x: jax.Array, space: Space, tol: Numbers, aim: Numbers, slack: Numbers
+) -> tuple[_Walk, _Linear]:
     """One Jacobian's worth of progress: a line search, then further steps with the same factors."""
     bounds, (value, jacobian) = space.bounds, linearised(f, x, space.bounds)
     jacobian = jnp.where(resting(x, value, bounds), 0.0, jacobian)  # those unknowns will not move
@@ -152,13 +155,13 @@ def newton_search(
     f: Residual,
     x0: jax.Array,
     space: Space,
-    tol: Any = TOLERANCE,
-    max_steps: Any = 30,
+    tol: Numbers = TOLERANCE,
+    max_steps: Array | int = 30,
     *,
     polish: bool = True,
-    slack: Any = 1.0,
-    most_drift: Any = 10**6,
-    arrival: Any = 0.0,
+    slack: Numbers = 1.0,
+    most_drift: Array | int = 10**6,
+    arrival: Numbers = 0.0,
 ) -> Progress:
     """Semismooth Newton with a line search. It converges at regular roots only.
 

@@ -1,29 +1,43 @@
 """Why a row has, or has not, a result."""
 
 import enum
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 
 class Status(enum.IntEnum):
     """The codes in a result's `status` array. Tables show the names in lower case."""
 
+    #: The only code whose numbers are results.
     CONVERGED = 0
+    #: The step limit was reached.
     MAX_STEPS = 1
+    #: No step makes progress.
     STALLED = 2
+    #: No Newton step can be taken; a condition may be redundant.
     SINGULAR_JACOBIAN = 3
+    #: The conditions are NaN or infinite at the start.
     NOT_FINITE = 4
+    #: A parameter breaks its range or a requirement.
     INVALID_PARAMETERS = 5
+    #: The conditions hold, but an identity such as Walras' law does not.
     IDENTITY_FAILED = 6
+    #: The only root found is not an equilibrium.
     INADMISSIBLE = 7
+    #: The row's calibration failed, so it has no parameters.
     NOT_CALIBRATED = 8
+    #: The data break a range or a requirement.
     INVALID_DATA = 9
+    #: No equilibrium was found at the starting parameters.
     INFEASIBLE_START = 10
+    #: Calibration ended without meeting them.
     TARGETS_MISSED = 11
+    #: The fit drives a parameter to the edge of its range.
     AT_BOUND = 12
+    #: No value of the instrument was found that gives the level.
     UNREACHABLE = 13
 
     def __str__(self) -> str:
@@ -59,11 +73,11 @@ _MESSAGES = {
 STATUS_NAMES = tuple(map(str, Status))
 
 
-def status_names(codes: Any) -> np.ndarray:
+def status_names(codes: ArrayLike) -> np.ndarray:
     return np.array(STATUS_NAMES, object)[np.asarray(codes)]
 
 
-def first_that_applies(*cases: tuple[Any, Any], otherwise: Any) -> jax.Array:
+def first_that_applies(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike) -> jax.Array:
     """The status beside the first true condition."""
     status = jnp.asarray(otherwise, jnp.int32)
     for applies, code in reversed(cases):

@@ -11,7 +11,8 @@ import types
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
@@ -20,13 +21,16 @@ from gge.modelling.loading import files_defining
 from gge.sweeps.job import Job, Tally
 from gge.sweeps.store import encode
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _CONNECT_SECONDS = 10
 _MOST_WORKERS = 1024
 #: Unless this is false, each process that touches a GPU takes three quarters of its memory.
 _PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
 
-def _distributed() -> Any:
+def _distributed() -> ModuleType:
     try:
         import distributed
     except ImportError:
@@ -50,7 +54,7 @@ def _environment_kept() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _local_client(workers: int) -> Iterator[Any]:
+def _local_client(workers: int) -> Iterator["Client"]:
     if not 1 <= workers <= _MOST_WORKERS:
         raise InputError(f"The number of workers is {workers}. It must be in [1, {_MOST_WORKERS}].")
     distributed = _distributed()
@@ -77,7 +81,9 @@ def _local_client(workers: int) -> Iterator[Any]:
         yield client
 
 
-def connected(workers: int | None, scheduler: str | None, client: Any) -> contextlib.AbstractContextManager[Any]:
+def connected(
+    workers: int | None, scheduler: str | None, client: "Client | None"
+) -> contextlib.AbstractContextManager["Client | None"]:
     """A client for a new local cluster or for the user's scheduler; else their own, which is left open, or None."""
     if sum(choice is not None for choice in (workers, scheduler, client)) > 1:
         raise InputError("Give only one of workers, a scheduler and a client.")
@@ -122,7 +128,7 @@ def _encoded_chunk(packed: bytes, chunk: int) -> tuple[int, bytes, Tally]:
     return chunk, sink.getvalue().to_pybytes(), tally
 
 
-def _results(client: Any, job: Job, chunks: Sequence[int]) -> Iterator[tuple[int, bytes, Tally]]:
+def _results(client: "Client", job: Job, chunks: Sequence[int]) -> Iterator[tuple[int, bytes, Tally]]:
     # A task and not scattered data, so that it outlives the worker that holds it.
     packed, waiting = client.submit(bytes, _packed(job), pure=False), iter(chunks)
     running = _distributed().as_completed(loop=client.loop)
@@ -138,7 +144,7 @@ def _results(client: Any, job: Job, chunks: Sequence[int]) -> Iterator[tuple[int
         fill()
 
 
-def chunks_from_workers(client: Any, job: Job, chunks: Sequence[int]) -> Iterator[tuple[int, bytes, Tally]]:
+def chunks_from_workers(client: "Client", job: Job, chunks: Sequence[int]) -> Iterator[tuple[int, bytes, Tally]]:
     """Each chunk once, as it is done. Few are in flight, so memory stays flat; Dask redoes a lost worker's."""
     distributed, again = _distributed(), "then run the same command again: finished chunks are kept."
     try:
@@ -154,7 +160,7 @@ def chunks_from_workers(client: Any, job: Job, chunks: Sequence[int]) -> Iterato
         ) from None
 
 
-def _answers(client: Any) -> bool:
+def _answers(client: "Client") -> bool:
     if client.status != "running":
         return False
     try:

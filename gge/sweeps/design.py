@@ -4,11 +4,12 @@ import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from gge.errors import InputError, listing
+from gge.execution.tracing import Array
 from gge.modelling.changes import as_column
 
 _BITS = 30
@@ -29,7 +30,7 @@ class Design(Protocol):
     def points(self, numbers: np.ndarray) -> np.ndarray:
         """[name, point]."""
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, object]:
         """What identifies the design in a manifest."""
 
 
@@ -63,7 +64,7 @@ class Sobol:
         unit = low.take(gray & (2**_LOW_BITS - 1), axis=1) ^ high.take(gray >> _LOW_BITS, axis=1)
         return self.box[0, :, None] + unit * ((self.box[1] - self.box[0]) / 2**_BITS)[:, None]
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, object]:
         ranges = dict(zip(self.names, self.box.T.tolist(), strict=True))
         # The digest tells if another SciPy would scramble differently.
         return {"kind": "sobol", "names": self.names, "ranges": ranges, "draws": self.draws, "seed": self.seed} | {
@@ -82,7 +83,7 @@ class Grid:
     """Every combination of the values, the last name changing fastest."""
 
     names: tuple[str, ...]
-    values: Sequence[np.ndarray]
+    values: Sequence[Array]
 
     @property
     def draws(self) -> int:
@@ -96,7 +97,7 @@ class Grid:
         places = np.unravel_index(numbers, tuple(map(len, self.values)))
         return np.array([values[place] for values, place in zip(self.values, places, strict=True)])
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, object]:
         axes = {k: [v.min(), v.max(), len(v)] for k, v in zip(self.names, self.values, strict=True)}
         return {
             "kind": "grid",
@@ -125,7 +126,7 @@ class Points:
     def points(self, numbers: np.ndarray) -> np.ndarray:
         return self.table.take(numbers, axis=1)
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> dict[str, object]:
         return {"kind": "points", "names": self.names, "draws": self.draws, "digest": _digest(self.table)}
 
 
@@ -133,7 +134,7 @@ def _digest(values: np.ndarray) -> str:
     return hashlib.sha256(np.ascontiguousarray(values, "<f8").tobytes()).hexdigest()[:16]
 
 
-def sobol_design(vary: Mapping[str, Any], draws: int | None, seed: int) -> Sobol:
+def sobol_design(vary: Mapping[str, Sequence[float] | Array], draws: int | None, seed: int) -> Sobol:
     if draws is None or draws != int(draws) or draws < 1 or seed < 0:
         raise InputError(
             "Ranges need a whole number of draws in [1, inf), such as --draws 1024, and a seed in [0, inf)."
@@ -144,11 +145,11 @@ def sobol_design(vary: Mapping[str, Any], draws: int | None, seed: int) -> Sobol
     return Sobol(tuple(vary), np.array(list(ends.values())).T, int(draws), int(seed))
 
 
-def grid_design(grid: Mapping[str, Any]) -> Grid:
+def grid_design(grid: Mapping[str, Sequence[float] | Array]) -> Grid:
     return Grid(tuple(grid), [_numbers(name, values) for name, values in grid.items()])
 
 
-def _numbers(name: str, values: Any) -> np.ndarray:
+def _numbers(name: str, values: object) -> Array:
     numbers = as_column(name, values)
     if not len(numbers) or not np.isfinite(numbers).all():
         raise InputError(f"The values of {name} must be finite numbers, at least one.")

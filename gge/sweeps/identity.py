@@ -3,13 +3,14 @@
 import hashlib
 import math
 import platform
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
+from jax.typing import ArrayLike
 
 from gge import __version__
 from gge.calibration.dependence import input_values, traced_weights
@@ -28,14 +29,17 @@ _CHANGED = (
     "that the code reads. Undo the edit to resume it, or name another folder."
 )
 
+#: The JSON record of a sweep, as it is stored in its folder.
+Manifest: TypeAlias = dict[str, Any]
 
-def _plain(columns: dict[str, Any]) -> dict[str, list[float | None]]:
+
+def _plain(columns: Mapping[str, ArrayLike]) -> dict[str, list[float | None]]:
     return {name: [None if v != v else v for v in np.asarray(column).tolist()] for name, column in columns.items()}
 
 
 def _fingerprint(job: Job) -> str:
     model, fit = job.economies.model, job.economies.fit
-    parts: list[Any] = [system_of(model).fingerprint]
+    parts: list[object] = [system_of(model).fingerprint]
     if job.recalibrate and fit is not None:
         parts += [
             system_of(fitted_variant(model)).fingerprint,
@@ -45,7 +49,7 @@ def _fingerprint(job: Job) -> str:
     return digest(parts)[:32]
 
 
-def described(job: Job) -> dict[str, Any]:
+def described(job: Job) -> Manifest:
     """Everything that decides the numbers, and what they were computed with. Chunk size and devices do not matter."""
     economies, model, fit = job.economies, job.economies.model, job.economies.fit
     calibration, anchor, names = None, economies.params.anchor, economies.params.catalog
@@ -69,7 +73,7 @@ def described(job: Job) -> dict[str, Any]:
     return {"sweep": sweep, "versions": {"gge": __version__} | libraries, "machine": machine}
 
 
-def _same(a: Any, b: Any, tolerance: float) -> bool:
+def _same(a: object, b: object, tolerance: float) -> bool:
     if isinstance(a, dict) and isinstance(b, dict):
         return a.keys() == b.keys() and all(_same(a[key], b[key], tolerance) for key in a)
     if isinstance(a, list) and isinstance(b, list):
@@ -100,7 +104,7 @@ def _differing_rows(job: Job, stored: Sequence[Callable[[], pa.Table]]) -> tuple
     return int(differs.any(axis=0).sum()), int(both.any(axis=0).sum())
 
 
-def require_same(job: Job, now: dict[str, Any], manifest: dict[str, Any], folder: Path, stored: Any) -> None:
+def require_same(job: Job, now: Manifest, manifest: Manifest, folder: Path, stored: Callable[[], Any]) -> None:
     """Raise unless the manifest is of this sweep. `stored` gives functions that each read a finished chunk."""
     ours, theirs = now["sweep"], manifest["sweep"]
     model, recorded = dict(ours["model"]), dict(theirs.get("model") or {})

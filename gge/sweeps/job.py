@@ -2,8 +2,9 @@
 
 import functools
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +19,7 @@ from gge.equilibrium.solve import solve_quietly
 from gge.execution.batching import among
 from gge.execution.devices import Devices, devices_for, running_on
 from gge.execution.rows import put_rows, take_rows
+from gge.execution.tracing import Array
 from gge.modelling.system import ON_REQUEST, System, system_of
 from gge.modelling.table import Params
 from gge.solver.status import STATUS_NAMES
@@ -31,8 +33,8 @@ _ROWS_A_PART = 8192
 class Solved(NamedTuple):
     """Results for rows in the order [draw, economy]."""
 
-    status: np.ndarray
-    columns: list[np.ndarray]
+    status: Array
+    columns: Sequence[Array]
     cautions: Counter[str]
 
 
@@ -86,7 +88,7 @@ class Job:
         swap = swapped(fit) if system is fit.workings.problem.system and not economies.changes else None
         return swap and (system_of(swap[0]), swap[1])
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "square"}  # a worker builds its own
 
     def table(self, chunk: int) -> tuple[pa.Table, Tally]:
@@ -168,9 +170,9 @@ class Job:
         return Solved(status[rows], columns, _counted(take_rows(cautions, rows)))
 
 
-def _counted(cautions: dict[str, Any]) -> Counter[str]:
+def _counted(cautions: dict[str, Array]) -> Counter[str]:
     return Counter({text: int(np.sum(on)) for text, on in cautions.items()})
 
 
-def _coded(codes: np.ndarray, names: tuple[str, ...]) -> pa.DictionaryArray:
+def _coded(codes: Array, names: tuple[str, ...]) -> pa.DictionaryArray:
     return pa.DictionaryArray.from_arrays(codes, pa.array(names, pa.string()))

@@ -5,7 +5,7 @@ A point that it does not vouch for is solved again, as `gge.solve` would.
 
 import functools
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gge.equilibrium.requirements import judged, parameters_valid
 from gge.execution.compiling import compiled, placed
+from gge.execution.tracing import Array
 from gge.modelling.system import ON_REQUEST, Point, System
 from gge.solver.bounds import project
 from gge.solver.control import once
@@ -39,7 +40,7 @@ class Shape(NamedTuple):
     degree: int
     method: Method
     pivot: bool
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
 
 
 class Economy(NamedTuple):
@@ -47,15 +48,15 @@ class Economy(NamedTuple):
 
     parameters: Point
     fitted: Fitted
-    box: Any
+    box: Array
 
 
 class Block(NamedTuple):
     """Results, each with the lanes on its last axis."""
 
-    status: Any
-    columns: list[Any]
-    cautions: dict[str, Any]
+    status: Array
+    columns: list[Array]
+    cautions: dict[str, Array]
     ends: Any  # where the steps ended, for a method that can go on from there
 
 
@@ -73,7 +74,7 @@ def _solve_block(
         return [entry.astype(u.dtype) for block in blocks for entry in (block.ravel() if block.ndim else [block])]
 
     @lanes.across
-    def outcomes(u: jax.Array, values: Sequence[jax.Array]) -> list[jax.Array]:
+    def outcomes(u: jax.Array, values: Sequence[jax.Array]) -> list[Array]:
         names, found = system.result_names, dict.fromkeys(ON_REQUEST, jnp.zeros(())) | system.outcomes(u, at(values))
         return (
             [names.gather(found, shape.of)] if len(shape.of) > MOST_COLUMNS else [names.get(found, k) for k in shape.of]
@@ -128,7 +129,7 @@ def _solve_block(
     return Block(status, columns, cautions, jnp.stack(u) if shape.method == Method.ONE_JACOBIAN else None)
 
 
-def sharded(shape: Shape, economy: Economy, *blocks: Any) -> Block:
+def sharded(shape: Shape, economy: Economy, *blocks: jax.Array | None) -> Block:
     """Blocks of steps, points and starts, dealt out to the devices. One of -1 steps is padding, and is skipped.
 
     Under shard_map each device loops alone, with no all-reduce.
@@ -139,7 +140,7 @@ def sharded(shape: Shape, economy: Economy, *blocks: Any) -> Block:
         nothing = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(solve, *block))
         return jax.lax.cond(block[0] >= 0, lambda: solve(*block), lambda: nothing)
 
-    def on_device(economy: Economy, *blocks: Any) -> Block:
+    def on_device(economy: Economy, *blocks: jax.Array | None) -> Block:
         return jax.lax.map(functools.partial(one, economy), blocks)
 
     mesh, split = Mesh(np.array(shape.devices), ("blocks",)), PartitionSpec("blocks")
@@ -147,7 +148,7 @@ def sharded(shape: Shape, economy: Economy, *blocks: Any) -> Block:
     return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(economy, *blocks)
 
 
-def compiled_kernel(shape: Shape, economy: Economy, *blocks: np.ndarray | None) -> Any:
+def compiled_kernel(shape: Shape, economy: Economy, *blocks: np.ndarray | None) -> Callable[..., Block]:
     key = (shape, *(a.shape for a in jax.tree.leaves((economy.fitted, blocks))))
     with _compiling:
         if key not in _compiled:
@@ -158,5 +159,5 @@ def compiled_kernel(shape: Shape, economy: Economy, *blocks: np.ndarray | None) 
         return _compiled[key]
 
 
-_compiled: dict[Any, Any] = {}
+_compiled: dict[Hashable, Callable[..., Block]] = {}
 _compiling = threading.Lock()

@@ -10,7 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
+from gge.execution.tracing import Array
+from gge.solver.aliases import Numbers, PyTree
 from gge.solver.bounds import Bounds, binding, just_inside, project, resting
 from gge.solver.control import once
 from gge.solver.linear import inverses_across
@@ -21,7 +24,7 @@ from gge.solver.search import TOLERANCE
 Rows = list[jax.Array]
 
 
-def across(f: Callable[[jax.Array, Sequence[jax.Array]], Any]) -> Callable[[Rows, Rows], Any]:
+def across(f: Callable[[jax.Array, Sequence[jax.Array]], PyTree]) -> Callable[[Rows, Rows], PyTree]:
     """f(u, varied values) of one point, as a function of rows."""
     return lambda u, varied: jax.vmap(f, in_axes=(1, 0), out_axes=-1)(
         u if isinstance(u, jax.Array) else jnp.stack(u), varied
@@ -45,12 +48,12 @@ def projected(space: Space, u: Sequence[jax.Array]) -> Rows:
     return [project(row, bounds) for row, bounds in zip(u, _own_bounds(space), strict=True)]
 
 
-def sizes(space: Space, u: Rows, floor: float = 1.0) -> list[Any]:
+def sizes(space: Space, u: Rows, floor: float = 1.0) -> list[Numbers]:
     own = zip(u, space.typical, space.is_level, strict=True)
     return [jnp.maximum(jnp.abs(row), floor * typical) if is_level else 1.0 for row, typical, is_level in own]
 
 
-def _finest(space: Space, u: Rows) -> list[Any]:
+def _finest(space: Space, u: Rows) -> list[Numbers]:
     """What the tolerance is relative to. A level just off its corner may stand in a log, so it gets no floor."""
     own = zip(u, sizes(space, u, NEAR_ZERO), _own_bounds(space), space.is_level, strict=True)
     return [jnp.where(x == 0, size, jnp.abs(x)) if bounds and is_level else size for x, size, bounds, is_level in own]
@@ -76,11 +79,11 @@ def _length(rows: Sequence[jax.Array]) -> jax.Array:
 
 
 def chord_steps(
-    f: Callable[[Rows], Rows], space: Space, u: Rows, inverse: jax.Array, weights: jax.Array, steps: Any
+    f: Callable[[Rows], Rows], space: Space, u: Rows, inverse: jax.Array, weights: Array, steps: Array | int
 ) -> tuple[Rows, jax.Array]:
     """Steps with an inverse that is given for the weighted conditions: where they end, and whether that is a root."""
 
-    def step(_: Any, state: tuple[Rows, Rows]) -> tuple[Rows, Rows]:
+    def step(_: jax.Array, state: tuple[Rows, Rows]) -> tuple[Rows, Rows]:
         u = projected(space, [x - move for x, move in zip(state[0], _steered(inverse, state[1]), strict=True)])
         return u, [gap * weights[i] for i, gap in enumerate(_unmet(space, u, f(u)))]
 
@@ -93,15 +96,15 @@ class Linear(NamedTuple):
 
     values: Rows  # in their own units
     rows: Rows  # those units
-    columns: list[Any]  # the unknowns' sizes
-    active: list[Any]
-    bound: list[Any]
+    columns: list[Numbers]  # the unknowns' sizes
+    active: list[jax.Array | bool]
+    bound: list[Numbers]
     matrix: jax.Array  # [condition, unknown, lane]
     inverse: jax.Array
     sign: jax.Array
 
 
-def linearised(f: Callable[[Rows], Rows], space: Space, u: Rows, pivot: bool, precision: Any) -> Linear:
+def linearised(f: Callable[[Rows], Rows], space: Space, u: Rows, pivot: bool, precision: DTypeLike) -> Linear:
     count, bounds, columns = len(u), _own_bounds(space), sizes(space, u)
     values, push = jax.linearize(f, [just_inside(x, own) for x, own in zip(u, bounds, strict=True)])
     moves = [
@@ -110,10 +113,10 @@ def linearised(f: Callable[[Rows], Rows], space: Space, u: Rows, pivot: bool, pr
     ]
     slopes = in_turn(push, moves)
     rows: list[Any] = [sum(jnp.abs(entry) for entry in slope) + 1e-300 for slope in slopes]
-    active: list[Any] = [False] * count
-    bound: list[Any] = [0.0] * count
+    active: list[jax.Array | bool] = [False] * count
+    bound: list[Numbers] = [0.0] * count
     for i in (i for i in range(count) if bounds[i] is not None):
-        near, end = binding(u[i], values[i], bounds[i], rows[i] / columns[i])
+        near, end = binding(u[i], values[i], bounds[i], rows[i] / columns[i])  # type: ignore[arg-type]
         active[i], bound[i] = near | resting(u[i], values[i], bounds[i]), jnp.where(near, end, u[i])
     scaled = [jnp.where(active[i], np.eye(count)[:, [i]], slopes[i] / rows[i]) for i in range(count)]
     matrix = jnp.stack([row.astype(precision) for row in scaled])
@@ -121,7 +124,7 @@ def linearised(f: Callable[[Rows], Rows], space: Space, u: Rows, pivot: bool, pr
 
 
 def newton_steps(
-    f: Callable[[Rows], Rows], space: Space, u: Rows, pivot: bool, steps: Any
+    f: Callable[[Rows], Rows], space: Space, u: Rows, pivot: bool, steps: Array | int
 ) -> tuple[Rows, jax.Array, jax.Array]:
     """Steps with one Jacobian, taken at `u`: where they end, whether that is a root, and the determinant's sign.
 
@@ -130,7 +133,7 @@ def newton_steps(
     at = linearised(f, space, u, pivot, np.float32)
     lanes = range(len(u))
 
-    def step(_: Any, state: tuple[Rows, Rows]) -> tuple[Rows, Rows]:
+    def step(_: jax.Array, state: tuple[Rows, Rows]) -> tuple[Rows, Rows]:
         u, values = state
         gaps = [jnp.where(at.active[i], (u[i] - at.bound[i]) / at.columns[i], values[i] / at.rows[i]) for i in lanes]
         moves = _steered(at.inverse, gaps)

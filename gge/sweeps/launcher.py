@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -55,7 +54,7 @@ class Launcher:
             placed[:used] = part.reshape(len(rows), used, lanes).swapaxes(0, 1)
             return placed
 
-        def joined(*parts: Any) -> np.ndarray:
+        def joined(*parts: jax.Array) -> np.ndarray:
             used = (np.asarray(a)[: -(-(count - i * blocks * lanes) // lanes)] for i, a in enumerate(parts))
             flat = [np.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1) for a in used]
             return np.concatenate(flat, axis=-1)[..., :count]

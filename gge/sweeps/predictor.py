@@ -9,7 +9,7 @@ import enum
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -22,11 +22,14 @@ from gge.equilibrium.uniqueness import scaled_jacobians
 from gge.execution.batching import Batched
 from gge.execution.rows import any_in_row, take_rows
 from gge.execution.tracing import (
+    Array,
     unless_traced,
     xp,
 )
 from gge.modelling.system import Point, System
 from gge.modelling.table import Params
+from gge.modelling.values import Named
+from gge.solver.aliases import Numbers
 from gge.solver.bounds import project, unmet
 from gge.solver.control import once
 from gge.solver.implicit import linearise
@@ -58,12 +61,12 @@ _LONGEST_REACH = 0.25
 class Fitted(NamedTuple):
     """What the pilot says of one economy."""
 
-    roots: Any  # [unknown, term]
-    inverses: Any  # [unknown x unknown, term], for the weighted conditions
-    weights: Any  # [condition]: the longest Newton step that a unit of it asks for, anywhere in the pilot
-    reach: Any  # how far a root may be from its prediction
-    sign: Any  # of the Jacobian's determinant
-    identities: dict[str, Any]  # the gaps that count as zero
+    roots: Array  # [unknown, term]
+    inverses: Array  # [unknown x unknown, term], for the weighted conditions
+    weights: Array  # [condition]: the longest Newton step that a unit of it asks for, anywhere in the pilot
+    reach: Numbers  # how far a root may be from its prediction
+    sign: Array  # of the Jacobian's determinant
+    identities: dict[str, Array]  # the gaps that count as zero
 
 
 class Method(enum.Enum):
@@ -93,7 +96,7 @@ def _halves(names: int, degree: int) -> np.ndarray:
 _stored = unless_traced(once)(lambda known: known)
 
 
-def terms(z: Any, degree: int) -> Any:
+def terms(z: Array, degree: int) -> Array:
     """All monomials up to `degree` of z = [name, point], lowest degree first."""
     if degree <= 1:
         return xp.concatenate([xp.ones_like(z[:1]), z[: len(z) * degree]])
@@ -102,7 +105,7 @@ def terms(z: Any, degree: int) -> Any:
     return lower[left] * lower[right]
 
 
-def centred(points: Any, box: Any) -> Any:
+def centred(points: Array, box: Array) -> Array:
     """The box mapped to [-1, 1]."""
     half = (box[1] - box[0]) / 2
     return (points - (box[0] + half)[:, None]) / (half + (half == 0))[:, None]
@@ -113,7 +116,7 @@ def _count_terms(names: int, most: int) -> tuple[int, int]:
     return degree, math.comb(names + degree, degree)
 
 
-def _least_squares(basis: np.ndarray, values: Any) -> np.ndarray:
+def _least_squares(basis: Array, values: Array) -> np.ndarray:
     """Ridged normal equations, refined twice to win back the digits that squaring loses."""
     from scipy.linalg import cho_factor, cho_solve
 
@@ -127,7 +130,7 @@ def _least_squares(basis: np.ndarray, values: Any) -> np.ndarray:
 
 @functools.lru_cache(maxsize=64)
 def _linearised(system: System) -> Batched:
-    def one(row: tuple[jax.Array, Point], _: Any) -> tuple[jax.Array, ...]:
+    def one(row: tuple[jax.Array, Point], _: None) -> tuple[jax.Array, ...]:
         u, p = project(row[0], system.bounds), row[1]
         value, jacobian = linearise(lambda u: system.residual(u, p), u, system.bounds)
         return u, unmet(u, value, system.bounds), scaled_inverse(jacobian, system.space.size(u))
@@ -137,7 +140,7 @@ def _linearised(system: System) -> Batched:
 
 @functools.lru_cache(maxsize=64)
 def _identity_sizes(system: System) -> Batched:
-    def one(row: tuple[jax.Array, Point], _: Any) -> Any:
+    def one(row: tuple[jax.Array, Point], _: None) -> tuple[Named, Named]:
         return with_spread(system.identities, system, row[0], row[1], IDENTITY_TOLERANCE)
 
     return Batched(one, system.cost, "Preparing")
@@ -165,11 +168,11 @@ def _pilot(design: Design, size: int, held_out: np.ndarray) -> np.ndarray:
     return points
 
 
-def _size(system: System, u: np.ndarray, floor: float = 1.0) -> np.ndarray:
+def _size(system: System, u: Array, floor: float = 1.0) -> np.ndarray:
     return np.where(system.space.is_level, np.maximum(np.abs(u), floor * system.space.typical), 1.0)
 
 
-def _start(system: System, roots: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def _start(system: System, roots: Array, basis: Array) -> np.ndarray:
     return np.clip((roots @ basis[: roots.shape[1]]).T, *(system.bounds or (None, None)))
 
 
@@ -178,13 +181,13 @@ def _reach(system: System, start: np.ndarray, found: Search) -> float:
     return min(3 * error[found.status == 0].max() + 1e-5, _LONGEST_REACH)
 
 
-def _leads_astray(system: System, start: np.ndarray, end: np.ndarray, reach: float, found: Search) -> bool:
+def _leads_astray(system: System, start: np.ndarray, end: np.ndarray, reach: Numbers, found: Search) -> bool:
     """Whether the kernel, getting from `start` to `end` (NaN where it fails), would vouch for a wrong root."""
     vouched = np.all(np.abs(end - start) <= reach * _size(system, start), axis=1) & (found.status == 0)
     return bool(np.any(vouched & (apart(system.space, end, found.x) > 1e-6)))
 
 
-def _allowed_gaps(system: System, found: Search, p: Point) -> dict[str, np.ndarray]:
+def _allowed_gaps(system: System, found: Search, p: Point) -> dict[str, Array]:
     if not system.identities.names:
         return {}
     gaps, spreads = _identity_sizes(system)(take_rows((found.x, p), np.flatnonzero(found.status == 0)[:128]))
@@ -192,7 +195,7 @@ def _allowed_gaps(system: System, found: Search, p: Point) -> dict[str, np.ndarr
 
 
 def _with_chords(
-    system: System, rough: Fitted, basis: np.ndarray, few: int, found: Search, p: Point, held_out: np.ndarray
+    system: System, rough: Fitted, basis: Array, few: int, found: Search, p: Point, held_out: np.ndarray
 ) -> tuple[Fitted, np.ndarray]:
     """The fit with an inverse, and the share of held-out points that 0, 1, 2, ... chord steps leave unsolved."""
     ok, roots, reach = found.status == 0, rough.roots, rough.reach

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import pandas as pd
@@ -31,6 +31,9 @@ from gge.sweeps.kernel import MOST_COLUMNS
 from gge.sweeps.predictor import learn
 from gge.sweeps.store import Store
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 MOST_ROWS = 1_000_000_000
 MOST_ROWS_IN_MEMORY = 2_000_000
 _MOST_CHUNKS = 1_000_000
@@ -41,13 +44,18 @@ _MOST_THREADS = 32
 class Sweep(eqx.Module):
     """A finished sweep: the number of rows with each status, and the rows themselves on request."""
 
+    #: {name of a status: rows that have it}.
     counts: dict[str, int]
+    #: Where the rows are stored; None if they are in memory.
     folder: Path | None
-    resumed: int  # rows that an earlier run had finished
+    #: Rows that an earlier run had finished.
+    resumed: int
+    #: On the clock, for this run alone and without calibrating first.
     seconds: float
     _table: pa.Table | None = None
 
     def to_frame(self) -> pd.DataFrame:
+        """A row for each point and economy. It loads them all into memory."""
         table = pq.read_table(self.folder) if self._table is None else self._table
         frame = table.to_pandas()
         return frame.astype(dict.fromkeys(frame.select_dtypes("category"), str))
@@ -96,7 +104,7 @@ def prepared(job: Job) -> Job:
     return dataclasses.replace(job, predictor=predictor)
 
 
-def _in_parallel(work: Callable[[int], Any], chunks: Sequence[int], threads: int) -> Iterator[Any]:
+def _in_parallel(work: Callable[[int], Tally], chunks: Sequence[int], threads: int) -> Iterator[Tally]:
     """Few chunks are in flight, so memory stays flat."""
     waiting = iter(chunks)
     with ThreadPoolExecutor(threads) as pool:
@@ -108,7 +116,7 @@ def _in_parallel(work: Callable[[int], Any], chunks: Sequence[int], threads: int
 
 
 def _compute(
-    job: Job, chunks: Sequence[int], store: Store | None, client: Any, kept: dict[int, pa.Table]
+    job: Job, chunks: Sequence[int], store: Store | None, client: "Client | None", kept: dict[int, pa.Table]
 ) -> Iterator[Tally]:
     """Put each chunk into the store, or else into `kept`."""
     if client is not None:
@@ -133,7 +141,7 @@ def _compute(
     yield from _in_parallel(with_context(work), chunks, min(busy + 1, _MOST_THREADS))
 
 
-def _complete(job: Job, store: Store | None, client: Any) -> Sweep:
+def _complete(job: Job, store: Store | None, client: "Client | None") -> Sweep:
     began, count = time.perf_counter(), len(job.economies.labels)
     total, kept = job.design.draws * count, dict[int, pa.Table]()
     if job.chunks > _MOST_CHUNKS:
@@ -173,7 +181,7 @@ def _require_room(folder: Path, rows: int, columns: int) -> None:
         )
 
 
-def run(job: Job, folder: Path | None, client: Any, chunk_size_chosen: bool = False) -> Sweep:
+def run(job: Job, folder: Path | None, client: "Client | None", chunk_size_chosen: bool = False) -> Sweep:
     if folder is None:
         return _complete(job, None, client)
     store, advice = (Store(folder), f"Finished chunks are safe in {folder}; run the same command again to resume.")

@@ -10,7 +10,6 @@ import json
 import operator
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import filelock
 import pyarrow as pa
@@ -18,7 +17,7 @@ import pyarrow.parquet as pq
 
 from gge.errors import InputError, listing
 from gge.io.files import PARTIAL_SUFFIX, atomic
-from gge.sweeps.identity import described, require_same
+from gge.sweeps.identity import Manifest, described, require_same
 from gge.sweeps.job import Job, Tally
 
 FORMAT_VERSION = 2
@@ -26,7 +25,7 @@ _SAMPLED_CHUNKS = 8
 MANIFEST, _LOCK = "_manifest.json", "_lock"
 
 
-def encode(table: pa.Table, tally: Tally, sink: Any) -> None:
+def encode(table: pa.Table, tally: Tally, sink: pa.NativeFile | Path | str) -> None:
     """Doubles barely compress, and trying would cost more than solving, so only the labels are coded."""
     words = [field.name for field in table.schema if pa.types.is_dictionary(field.type)]
     options = {"compression": "none", "write_statistics": ["draw"], "store_schema": False}
@@ -35,7 +34,7 @@ def encode(table: pa.Table, tally: Tally, sink: Any) -> None:
         writer.add_key_value_metadata({"gge": json.dumps(tally._asdict())})
 
 
-def read_manifest(folder: Path) -> dict[str, Any]:
+def read_manifest(folder: Path) -> Manifest:
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
         newer = manifest["format_version"] > FORMAT_VERSION
@@ -56,7 +55,7 @@ class Store:
     def path(self, chunk: int) -> Path:
         return self.folder / f"part-{chunk:07d}.parquet"
 
-    def _stored_manifest(self) -> dict[str, Any] | None:
+    def _stored_manifest(self) -> Manifest | None:
         """None if the folder is new, and an error if it is not a sweep's."""
         if self.folder.exists() and not self.folder.is_dir():
             raise InputError(f"{self.folder} is a file. A sweep is written to a folder; name one.")

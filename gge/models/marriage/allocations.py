@@ -4,15 +4,17 @@ All households are solved as one array: the single woman, the single man, then a
 A first axis of length two is the woman and the man; a single household gives its absent member no time.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.numpy import exp, log
 
+from gge.execution.tracing import Array
 from gge.modelling.values import Values
 from gge.models.ces import log_ces, logit
+from gge.solver.aliases import Numbers
 from gge.solver.elementwise import scalar_roots
 
 HOURS_A_WEEK = 118
@@ -28,14 +30,14 @@ _SHARED = ("s1", "theta", "sl", "t0", "t1", "pe", "z", "Phi")
 
 
 class Households(NamedTuple):
-    members: Any
+    members: np.ndarray
     weight: jax.Array  # of each member's utility
     wage: jax.Array
     hours_per_unit: jax.Array  # each member's hours in a unit of home labour H
     other_income: jax.Array
     home_taste: jax.Array
     log_reference_income: jax.Array
-    reference_home: Any
+    reference_home: np.ndarray
 
 
 class Prices(NamedTuple):
@@ -62,7 +64,7 @@ def households(p: Values, mu: jax.Array) -> Households:
     """The two singles, and one couple for each of the husband's weights `mu`."""
     kind = np.array([0, 1, *[2] * len(mu)])
 
-    def by_kind(of_singles: Any, of_couples: jax.Array) -> jax.Array:
+    def by_kind(of_singles: Array, of_couples: jax.Array) -> jax.Array:
         couples = jnp.broadcast_to(of_couples, (*np.shape(of_singles)[:-1], len(mu)))
         return jnp.concatenate([jnp.asarray(of_singles), couples], axis=-1)
 
@@ -129,7 +131,7 @@ def allocate(h: Households, p: Values) -> Allocation:
     return _choices(log_income, h, p)
 
 
-def _felicity(x: Any, p: Values) -> jax.Array:
+def _felicity(x: Numbers, p: Values) -> jax.Array:
     """(x^(1 - s1) - 1)/(1 - s1), and its limit ln x with the right derivatives."""
     t = (1 - p.s1) * log(x)
     near_limit = jnp.abs(t) < 1e-3

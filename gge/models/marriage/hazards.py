@@ -1,14 +1,18 @@
 """Marriage and divorce rates from marital shares or from vital statistics (section B)."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from gge.errors import InputError
 
+#: One number, or one a year.
+ByYear: TypeAlias = float | Sequence[float] | np.ndarray | pd.Series
 
-def _shares(name: str, values: Any) -> np.ndarray:
+
+def _shares(name: str, values: ByYear) -> np.ndarray:
     shares = np.asarray(values, float)
     if not np.all((shares >= 0) & (shares <= 1)):
         raise InputError(f"{name} must be in [0, 1]. Give fractions, not percentages, and leave no gaps.")
@@ -16,7 +20,7 @@ def _shares(name: str, values: Any) -> np.ndarray:
 
 
 def hazard_rates(
-    married: Any, ever_married: Any, married_entrants: Any, entry_rate: Any, exit_rate: Any
+    married: ByYear, ever_married: ByYear, married_entrants: ByYear, entry_rate: ByYear, exit_rate: ByYear
 ) -> pd.DataFrame:
     """The marriage and divorce hazards between consecutive years, from shares of a population.
 
@@ -45,7 +49,11 @@ def hazard_rates(
 
 
 def vital_rates(
-    marriages: Any, divorces: Any, adults: Any, married_share: Any, adults_reporting_divorce: Any = None
+    marriages: ByYear,
+    divorces: ByYear,
+    adults: ByYear,
+    married_share: ByYear,
+    adults_reporting_divorce: ByYear | None = None,
 ) -> pd.DataFrame:
     """Marriages per single woman and divorces per marriage, from counts (Table A2). Half of adults are women."""
     married = _shares("married_share", married_share)

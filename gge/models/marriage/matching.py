@@ -4,7 +4,7 @@ Values are collocated on quadrature nodes, which move smoothly with the threshol
 threshold and node 1 the marriage threshold; both have no weight.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 from jax.scipy.special import erfc
 
 from gge.modelling.values import Values
+from gge.solver.aliases import Numbers
 
 AGES = 65 - 18 + 1
 TOP = 7  # the best match, in standard deviations of a new draw
@@ -46,7 +47,7 @@ def grid(divorce_at: jax.Array, marry_at: jax.Array, p: Values, nodes: int) -> G
     return Grid(e, stay, wed, chance_above((p.rho * e - divorce_at) / p.s), chance_above(marry_at / p.s0))
 
 
-def gain_beyond_utility(at: Grid, gain: jax.Array, single_flow: Any, p: Values) -> jax.Array:
+def gain_beyond_utility(at: Grid, gain: jax.Array, single_flow: Numbers, p: Values) -> jax.Array:
     """Z_ij: each spouse's gain over divorce, apart from this year's utility of consumption and time."""
     single_annuity = single_flow + p.beta * (gain - p.dc) @ at.wed  # (1 - beta) V^S
     return at.quality - single_annuity[:, None] + (1 - p.beta) * p.dc + p.beta * gain @ at.stay.T

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -146,7 +146,7 @@ class Marriage(Model):
     def start(self, d: Values) -> Named:
         return from_data({name: d[name] for name in (*self.parameters, *self.columns)})
 
-    def calibrated_as(self) -> Model:
+    def calibrated_as(self) -> Self:
         return self.with_options(bargaining="mixed")
 
     def recorded(self, x: Values, p: Values) -> Named:

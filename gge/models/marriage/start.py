@@ -1,6 +1,6 @@
 """Starting values for calibration, derived from one year's data as if bargaining were egalitarian."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax.scipy.special import ndtri
 from gge.modelling.values import Named, Values
 from gge.models.marriage import allocations, matching
 from gge.models.marriage.allocations import HOURS_A_WEEK, MAN, WOMAN, Allocation, singles_and_couples, total
+from gge.solver.aliases import Numbers
 from gge.solver.linear import pivoted_solve
 
 _COARSE_NODES = 32
@@ -43,7 +44,7 @@ def _tastes(d: Values, mu: jax.Array) -> tuple[Named, Allocation]:
     return found | dict(zip(("y_f", "y_m"), (exp(log_income) - earned)[:2], strict=True)) | {"sl": sl}, chosen
 
 
-def _bisect(too_high: Any, low: Any, high: Any) -> jax.Array:
+def _bisect(too_high: Callable[[jax.Array], jax.Array], low: Numbers, high: Numbers) -> jax.Array:
     def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         middle = (ends[0] + ends[1]) / 2
         over = too_high(middle)

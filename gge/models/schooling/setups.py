@@ -1,11 +1,10 @@
 """The appendix's nested calibration (section G), as the 27 setups that the authors' program names."""
 
 import dataclasses
-from typing import Any
 
 import jax
 
-from gge.modelling.declarations import Setup
+from gge.modelling.declarations import Setup, WeightRule
 from gge.modelling.values import Values
 from gge.models.sectors.declarations import HOUR_RATIOS, PRODUCTIVITIES, WEIGHTS
 
@@ -19,7 +18,7 @@ def _per_year_of_life(d: Values) -> jax.Array:
 
 
 #: name -> (weights, what it means). A weight of zero drops a target.
-FAMILIES: dict[str, tuple[dict[str, Any], str]] = {
+FAMILIES: dict[str, tuple[dict[str, float | WeightRule], str]] = {
     "abs-schooling": ({}, "schooling targeted in years"),
     "rel-schooling": (dict.fromkeys(YEARS, _per_year_of_life), "schooling targeted as a share of life"),
     "no-schooling": (dict.fromkeys(YEARS, 0.0), "schooling not targeted"),

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import jax
 from jax.numpy import exp, log
@@ -160,7 +160,7 @@ class Technology(Model):
     def closed_form(self, d: Values) -> Named:
         return closed_form(d, self.capital, self.leisure == "composite")
 
-    def calibrated_as(self) -> Model:
+    def calibrated_as(self) -> Self:
         # The data are an optimum of firms, and z_m + z_f = 1 pins down effort (section 4.1).
         return self.with_options(technology="chosen", effort="fixed")
 
