@@ -69,7 +69,7 @@ def _with_symbol(name: str, own: D, sets: Sets) -> tuple[D, Symbol]:
     field = "value" if isinstance(own, Parameter) else "guess"
     if not _is_numeric(value := getattr(own, field), bool(over)):
         raise InputError(
-            f"The parameter {name} must have a number or an array as its value, not {type(value).__name__}. "
+            f"The parameter {name} must have one number, or an array, as its value, not {type(value).__name__}. "
             f"Compute what follows from other parameters in the conditions."
             if field == "value"
             else f"The guess for {name} must be a number or an array. One that depends on parameters goes in guess(p)."

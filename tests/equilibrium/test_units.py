@@ -11,6 +11,7 @@ from hypothesis import given, settings, strategies as st
 import gge
 from gge import Parameter, Status, Unknown
 from gge.equilibrium.solve import anchored
+from gge.modelling.sets import unwrapped
 from gge.modelling.system import system_of
 from gge.models import Fertility, Schooling, Technology
 from tests.pitfalls import Cubic, Euler, InnerLoop, Kehoe, NoNumeraire, Solow, euler_consumption
@@ -39,8 +40,8 @@ def with_units(cls):
         parameters = dict(plain.parameters) | units
 
         def conditions(self, x, p):
-            found = system.ordered(super().conditions(x, p))
-            factors = iter(p[f"unit conditions {name}"] for name in list(system.conditions.names))
+            found = unwrapped(system.in_order(super().conditions(x, p)))
+            factors = iter(p[f"unit conditions {name}"] for name in system.conditions.names)
             return {k: v * jnp.array([next(factors) for _ in range(v.size)]).reshape(v.shape) for k, v in found.items()}
 
         def identities(self, x, p):
@@ -249,8 +250,8 @@ def test_reverse_mode_passes_through_a_loop_in_the_model():
     np.testing.assert_allclose(jax.jacrev(r)(0.96), [-0.694865] * 2, rtol=1e-6)
 
 
-@pytest.mark.parametrize("value", [lambda p: p.b, np.ones(3), "1", None])
-def test_a_parameter_that_is_not_one_number_is_named(value):
+@pytest.mark.parametrize("value", [lambda p: p.b, [[1], [1, 2]], "1", None])
+def test_a_parameter_that_is_not_numbers_is_named(value):
     class Odd(Cubic):
         parameters = Cubic.parameters | {"kappa": Parameter(value)}
 
