@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from gge.solver.aliases import PyTree
+from gge.solver.arrow import Arrow
 from gge.solver.bounds import Bounds, linearised, resting
 from gge.solver.linear import differentiable_solve
 from gge.solver.scaling import Space
@@ -62,6 +63,36 @@ def _root_jvp(f: Conditions, primals: tuple[PyTree, ...], tangents: tuple[PyTree
 
 
 _root.defjvp(_root_jvp, symbolic_zeros=True)
+
+
+def implicit_by_rows(
+    f: Conditions, over_rows: Callable[..., PyTree], arrow: Arrow, singular_rows: bool
+) -> Callable[[jax.Array, PyTree, jax.Array], jax.Array]:
+    """The same for rows that share unknowns. `f` is of one row, and its conditions on the shared ones are summed.
+
+    The result takes the root, the rows' arguments, and which unknowns are held where they are.
+    """
+
+    @jax.custom_jvp
+    def root(x: jax.Array, args: PyTree, held: jax.Array) -> jax.Array:
+        return x
+
+    def rule(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[jax.Array, jax.Array]:
+        x, (_, args, held) = root(*primals), primals
+        blocks, apart = over_rows(jax.jacfwd(f), arrow.table(x), args), arrow.by_column(held)
+        leaves, structure = jax.tree.flatten(args)
+        moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[1])) if not isinstance(t, SymbolicZero)}
+
+        def push(x: jax.Array, leaves: list[jax.Array], moving: dict[int, jax.Array]) -> jax.Array:
+            moves = [moving.get(i, SymbolicZero(jax.typeof(leaf))) for i, leaf in enumerate(leaves)]
+            return _jvp_where_perturbed(lambda own: f(x, jax.tree.unflatten(structure, own)), leaves, moves)
+
+        pushed = jnp.where(held, 0.0, arrow.summed(over_rows(push, arrow.table(x), leaves, moving)))
+        blocks = jnp.where(apart | apart.mT, arrow.identity, blocks)
+        return x, -arrow.differentiable_solve(blocks, pushed, jnp.maximum(jnp.abs(x), 1.0), singular_rows)
+
+    root.defjvp(rule, symbolic_zeros=True)
+    return lambda x, args, held: root(jax.lax.stop_gradient(x), args, held)
 
 
 def _jvp_where_perturbed(f: Callable[[PyTree], PyTree], args: PyTree, tangents: PyTree) -> PyTree:

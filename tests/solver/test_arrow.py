@@ -1,0 +1,67 @@
+"""Elimination by rows against the assembled matrix."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, strategies as st
+
+from gge.calibration.identification import condition_number
+from gge.calibration.slopes import Slopes, Terms, eliminated
+from gge.solver.arrow import Arrow
+
+
+def assembled(arrow, blocks):
+    matrix = np.zeros((arrow.size, arrow.size))
+    for slots, block in zip(arrow.slots, blocks, strict=True):
+        matrix[np.ix_(slots, slots)] += block
+    return matrix
+
+
+def system(arrow, seed, singular):
+    blocks = np.random.default_rng(seed).standard_normal((arrow.rows, *[len(arrow.is_shared)] * 2))
+    if singular:  # an equation of the last row then speaks of the shared unknowns alone
+        blocks[-1, arrow.own[0], arrow.own] = 0
+    return blocks
+
+
+@pytest.mark.parametrize(
+    ("is_shared", "singular"), [([0, 1, 0, 1], False), ([0, 1, 0, 1], True), ([1, 1], False), ([0, 0], False)]
+)
+def test_solving_forwards_and_transposed(is_shared, singular):
+    arrow = Arrow.of(5, is_shared)
+    blocks, b = system(arrow, 0, singular), np.arange(1.0, arrow.size + 1)
+    x, pull_back = jax.vjp(jax.jit(lambda b: arrow.differentiable_solve(blocks, b, 1.0, singular)), b)
+    matrix = assembled(arrow, blocks)
+    np.testing.assert_allclose([x, *pull_back(b)], [np.linalg.solve(m, b) for m in (matrix, matrix.T)], rtol=1e-9)
+
+
+@given(st.integers(0, 10**6), st.integers(2, 6), st.booleans())
+def test_slopes_and_their_spread(seed, rows, singular):
+    arrow, random = Arrow.of(rows, [1, 0, 0, 1, 0]), np.random.default_rng(seed)
+    blocks, pushes, size = system(arrow, seed, False), random.standard_normal((rows, 5, 2)), random.random((rows, 2))
+    if singular:  # as at a kink, the last row has a multiplier that only the shared conditions determine
+        blocks[-1, arrow.own[0], arrow.own] = blocks[-1, arrow.own, arrow.own[0]] = 0
+    sides = np.zeros((arrow.size, rows, 2))
+    sides[arrow.slots, np.arange(rows)[:, None]] = pushes
+    dense = -np.linalg.solve(assembled(arrow, blocks), sides.reshape(arrow.size, -1)).reshape(sides.shape)
+    kept = [0, 2, 3, 4]
+    dense, found = dense[arrow.slots[:, kept]], eliminated(arrow, blocks, pushes, np.zeros(rows, int), singular)
+    found, close = Slopes(found.own[:, kept], found.via[:, kept], *found[2:]), {"rtol": 1e-6, "atol": 1e-8}
+    np.testing.assert_allclose(found.together(size), (dense * size).sum(axis=2), **close)
+    np.testing.assert_allclose(found.between(np.arange(rows), np.ones(rows, int)), dense[:, :, 1], **close)
+    np.testing.assert_allclose(found.spread(size), np.sqrt(np.sum((dense * size) ** 2, axis=(2, 3))), **close)
+    terms = Terms(random.standard_normal((2, 3, 4)), np.array([0, rows - 1]), np.zeros(2, int))
+    total = np.einsum("tkp,tpsi->ksi", terms.weights, dense[terms.rows]) * size
+    np.testing.assert_allclose(found.spread(size, terms)[0], np.sqrt(np.sum(total**2, axis=(1, 2))), **close)
+
+
+@given(st.integers(0, 10**6), st.floats(-7, 0))
+def test_the_condition_number_is_that_of_the_whole_jacobian(seed, exponent):
+    arrow, jacobian = Arrow.of(4, [0, 1, 0]), np.random.default_rng(seed).standard_normal((4, 5, 3))
+    jacobian[..., 1] = jacobian[..., 0] * np.arange(1, 5)[:, None] + 10**exponent * jacobian[..., 1]
+    whole = np.zeros((4, 5, arrow.size))
+    for row, slots in enumerate(arrow.slots):
+        whole[row][:, slots] = jacobian[row]
+    whole = whole.reshape(20, -1)
+    found = condition_number(arrow, jacobian[None], np.ones((1, arrow.size), bool))[0]
+    assert 1 / 3 < found / np.linalg.cond(whole / np.linalg.norm(whole, axis=0)) < 3
