@@ -1,8 +1,12 @@
 """What every analysis starts from: parameters for some economies, perhaps their fit, perhaps a counterfactual."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from gge.calibration.fit import Fit
 from gge.calibration.posing import names_of
@@ -11,6 +15,7 @@ from gge.equilibrium.solve import point_of, warn_if_calibrated_otherwise
 from gge.errors import InputError
 from gge.execution.tracing import Array
 from gge.modelling.catalog import Catalog
+from gge.modelling.display import long_frame
 from gge.modelling.model import Model
 from gge.modelling.system import system_of
 from gge.modelling.table import Params, cells_given
@@ -34,6 +39,13 @@ class Economies:
     @property
     def labels(self) -> tuple[str, ...]:
         return self.baseline.labels
+
+    def long_frame(self, axes: dict[str, Sequence[object]], **columns: ArrayLike) -> pd.DataFrame:
+        """A result with a line for each economy and each entry along these axes. A `status` is one an economy."""
+        frame = long_frame({self.model.label: self.labels} | axes)
+        if (status := columns.pop("status", None)) is not None:
+            frame.insert(1, "status", np.repeat(status, len(frame) // len(self.labels)))
+        return self.baseline.row_index.with_years(frame.assign(**{k: np.ravel(v) for k, v in columns.items()}))
 
     def require_fit(self, purpose: str) -> Fit:
         if self.fit is None:

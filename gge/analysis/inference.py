@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from gge.analysis.economies import Economies, Names
-from gge.analysis.sensitivity import long_frame, recalibrated_response, result_names, result_values
-from gge.calibration.calibrator import calibrator_of, is_determined
+from gge.analysis.sensitivity import chained, has_few_links, recalibrated_slopes, result_names, result_values
 from gge.calibration.dependence import input_values, unused_inputs
 from gge.calibration.fit import MOST_FITS, Fit, refit
-from gge.equilibrium.messages import about_rows, rows_named
+from gge.calibration.least_squares import require_least_squares, slopes_in_misses
+from gge.calibration.slopes import Slopes
+from gge.equilibrium.messages import about_rows
 from gge.equilibrium.solve import JUMPED, solve, solve_quietly
 from gge.errors import Failure, InputError, listing, require_known, warn
 from gge.modelling.changes import Cells
@@ -21,33 +22,56 @@ from gge.modelling.schema import SE_SUFFIX
 from gge.modelling.table import cells_given
 from gge.solver.status import status_names
 
-METHODS = ("delta", "bootstrap")
+METHODS = ("delta", "bootstrap", "residual")
 
 
 class Errors(NamedTuple):
     """The data's standard errors, taken as independent."""
 
     names: list[str]
-    size: np.ndarray  # [group, row, name]; zero where none is given
+    size: np.ndarray  # [row, name]; zero where none is given
     informed: np.ndarray  # [row]: whether any error bears on the row
 
 
 def data_errors(fit: Fit) -> Errors:
-    inputs, rows = input_values(fit), fit.workings.problem.rows
+    inputs, group = input_values(fit), fit.workings.grouping.group_of(len(fit.data))
     names = [name for name in inputs if name + SE_SUFFIX in fit.data]
     if not names:
-        raise InputError(f"The data have no standard errors. Add columns such as {list(inputs)[-1]}{SE_SUFFIX}.")
+        other = ", or use --se residual" * fit.workings.problem.overidentified
+        raise InputError(f"The data have no standard errors. Add columns such as {list(inputs)[-1]}{SE_SUFFIX}{other}.")
     _note_errors_without_effect(fit, names)
     given = fit.data.catalog.by_element(fit.data.columns)
     columns = [np.where(fit.workings.overridden.get(name, False), 0.0, given[name + SE_SUFFIX]) for name in names]
-    size = np.array(columns).T.reshape(-1, rows, len(names))
-    informed = np.repeat(np.isfinite(size).any(axis=(1, 2)), rows)
+    size = np.array(columns).T
+    informed = np.isin(group, group[np.isfinite(size).any(axis=1)])
     gaps = {
-        f"no standard error for {name}, which is taken as exact": informed & np.isnan(size[..., i].ravel())
+        f"no standard error for {name}, which is taken as exact": informed & np.isnan(size[:, i])
         for i, name in enumerate(names)
     }
     warn(*about_rows(fit.params.labels, gaps))
     return Errors(names, np.nan_to_num(size), informed)
+
+
+class Residuals(NamedTuple):
+    """The weighted misses, taken as independent errors with one variance in each group: s^2 = RSS/(n - k)."""
+
+    slopes: Slopes  # of the parameters, in the misses
+    size: np.ndarray  # [row, target]: s
+    freedom: np.ndarray  # [row]: n - k
+
+
+def residuals_of(fit: Fit) -> Residuals:
+    require_least_squares(fit, "--se residual", "Use --se delta or bootstrap")
+    loss, freedom = (fit.workings.grouping.by_row(a) for a in fit.workings.squares_and_freedom())
+    if not np.any(freedom > 0):
+        raise InputError(
+            "--se residual needs more targets than free parameters, or no misses are left to learn from. Share a "
+            "parameter with --pool, add targets, or give NAME_se columns for --se delta."
+        )
+    size = np.sqrt(loss / np.where(freedom > 0, freedom, np.nan))
+    return Residuals(
+        slopes_in_misses(fit)[0], np.outer(size, np.ones(len(fit.workings.problem.targets))), np.asarray(freedom)
+    )
 
 
 def _note_errors_without_effect(fit: Fit, names: Collection[str]) -> None:
@@ -78,7 +102,7 @@ def check_request(method: str, draws: int, seed: int, rows: int) -> None:
 
 def resampled(economies: Economies, errors: Errors, draws: int, seed: int) -> Economies:
     """The parametric bootstrap: `draws` copies of the table, each redrawn from normals and recalibrated."""
-    fit, size = economies.require_fit("The bootstrap"), errors.size.reshape(len(errors.informed), -1)
+    fit, size = economies.require_fit("The bootstrap"), errors.size
     noise = size * np.random.default_rng(seed).standard_normal((draws, *size.shape))
     inputs = input_values(fit)
     drawn = {name: (inputs[name] + noise[..., i]).ravel() for i, name in enumerate(errors.names)}
@@ -110,60 +134,59 @@ def standard_errors(economies: Economies, of: Names, method: str, draws: int, se
     check_request(method, draws, seed, len(labels))
     if not 0 < level < 1:
         raise InputError(f"The level is {level}. It must be in (0, 1), such as 0.95.")
-    of, errors = result_names(economies, of), data_errors(fit)
+    of, errors = result_names(economies, of), residuals_of(fit) if method == "residual" else data_errors(fit)
     equilibrium = solve(model, economies.params)
     estimate, extra = result_values(economies, equilibrium, of), {}
-    if method == "delta":
-        slopes = recalibrated_response(economies, equilibrium, of, errors.names).slopes
-        se = np.sqrt(np.sum((slopes * errors.size[:, None, None]) ** 2, axis=(3, 4))).reshape(estimate.shape)
+    informed = errors.freedom > 0 if isinstance(errors, Residuals) else errors.informed
+    if isinstance(errors, Residuals):
+        from scipy.special import stdtrit
+
+        se = chained(economies, equilibrium, of, errors.slopes).spread(errors.size)
+        reach = stdtrit(np.maximum(errors.freedom, 1), (1 + level) / 2)[:, None] * se
+        low, high = estimate - reach, estimate + reach
+    elif method == "delta":
+        se = recalibrated_slopes(economies, equilibrium, of, errors.names).spread(errors.size)
         reach = NormalDist().inv_cdf((1 + level) / 2) * se
         low, high = estimate - reach, estimate + reach
     else:
         drawn = resampled(economies, errors, draws, seed)
         solved = solve_quietly(model, drawn.params)[0]
         samples = result_values(drawn, solved, of)
-        for label, jumps in zip(labels, solved.jumped.reshape(draws, -1).sum(axis=0) * errors.informed, strict=True):
-            if jumps:
-                warn(f"{label}: in {jumps:,} of {draws:,} draws, {JUMPED}.")
+        jumps = solved.jumped.reshape(draws, -1).sum(axis=0) * informed
+        warn(*about_rows(labels, {f"in {n:,} of {draws:,} draws, {JUMPED}": jumps == n for n in np.unique(jumps) if n}))
         se, low, high, count = spread_of(samples.reshape(draws, *estimate.shape), level)
-        extra["draws"] = (count * errors.informed[:, None]).ravel()
-        for row in np.flatnonzero(errors.informed & (count.min(axis=1) < draws)):
-            warn(f"{labels[row]}: {left_out(draws - count[row].min(), draws)}")
+        extra["draws"], failed = count * informed[:, None], (draws - count.min(axis=1)) * informed
+        warn(*about_rows(labels, {left_out(n, draws): failed == n for n in np.unique(failed) if n}))
 
-    determined = np.repeat(is_determined(fit.workings.optimum), fit.workings.problem.rows)
+    is_known = fit.workings.determined()
     status = status_names(np.where(fit.converged, equilibrium.status, fit.status))
-    status[(status == "converged") & ~determined] = "not_identified"
-    status[(status == "converged") & ~errors.informed] = "no_standard_errors"
-    if not errors.informed.all():
-        warn(f"{rows_named(labels, ~errors.informed)}: the data give no standard errors, so none are reported.")
-    _fail_undetermined(labels, np.asarray(fit.converged) & ~determined)
-    usable = (errors.informed & determined)[:, None] & np.isfinite(estimate)
-    se, low, high = (np.where(usable, a, np.nan).ravel() for a in (se, low, high))
-    frame = long_frame({model.label: labels, "of": of})
-    frame.insert(1, "status", np.repeat(status, len(of)))
-    return frame.assign(estimate=estimate.ravel(), se=se, low=low, high=high, **extra)
+    status[(status == "converged") & ~is_known] = "not_identified"
+    status[(status == "converged") & ~informed] = "no_standard_errors"
+    lacking = "no targets are left over for" if method == "residual" else "the data give no"
+    warn(*about_rows(labels, {f"{lacking} standard errors, so none are reported": ~informed}))
+    _fail_undetermined(labels, np.asarray(fit.converged) & ~is_known)
+    usable = (informed & is_known)[:, None] & np.isfinite(estimate)
+    se, low, high = (np.where(usable, a, np.nan) for a in (se, low, high))
+    return economies.long_frame({"of": of}, status=status, estimate=estimate, se=se, low=low, high=high, **extra)
 
 
 def ags_matrix(economies: Economies) -> pd.DataFrame:
     """Andrews, Gentzkow and Shapiro's (2017) Lambda = (G'WG)^-1 G'W, at the fit and in natural units."""
     fit = economies.require_fit("The Andrews-Gentzkow-Shapiro matrix")
-    problem, optimum, labels = fit.workings.problem, fit.workings.optimum, fit.params.labels
-    if problem.loss != "squares" or not problem.free:
-        raise InputError(
-            "The Andrews-Gentzkow-Shapiro matrix needs a least-squares fit. Use sensitivity --recalibrate."
-        )
-    usable = (optimum.status == 0) & is_determined(optimum)
-    _fail_undetermined(labels, np.repeat((optimum.status == 0) & ~usable, problem.rows))
-    jacobian = np.where(usable[:, None, None], optimum.jacobian, 0.0)
-    lengths = np.linalg.norm(jacobian, axis=1, keepdims=True) + 1e-300
-    inverse = np.linalg.pinv(jacobian / lengths, rcond=1e-300) / lengths.swapaxes(1, 2)  # d theta/d miss
-    per_theta, per_moment = calibrator_of(problem).units((optimum.theta, fit.workings.inputs))
-    matrix = np.einsum("grfp,gpm,gm->grfm", per_theta, inverse, per_moment)
-    matrix = np.where(usable[:, None, None, None], matrix, np.nan).reshape(len(labels), len(problem.free), -1)
+    require_least_squares(fit, "The Andrews-Gentzkow-Shapiro matrix", "Use sensitivity --recalibrate")
+    problem, labels, rows = fit.workings.problem, fit.params.labels, np.arange(len(fit.data))
+    _fail_undetermined(labels, np.asarray(fit.converged) & ~fit.workings.determined())
+    (slopes, per_moment), free = slopes_in_misses(fit), fit.params.catalog.positions(problem.free)
+    slopes = slopes._replace(own=slopes.own[:, free], via=slopes.via[:, free])
+    sources, moments = rows[:, None], list(problem.targets)  # [row, source]
+    if problem.rows > 1 and has_few_links(fit):
+        sources, moments = np.tile(rows, (len(rows), 1)), [f"{k}@{label}" for label in labels for k in problem.targets]
+    elif problem.rows > 1:
+        warn("Each row has its own moments only. Through the shared parameters they move the other rows too.")
 
     columns = fit.data.catalog.by_element(fit.data.columns)
-    given = [columns.get(name + SE_SUFFIX, np.full(len(labels), np.nan)) for name in problem.targets]
-    se = np.repeat(np.array(given).T.reshape(len(usable), 1, -1), problem.rows, axis=0)
-    moments = problem.targets if problem.rows == 1 else [f"{t}@{label}" for label in labels for t in problem.targets]
-    frame = long_frame({fit.model.label: labels, "parameter": problem.free, "moment": moments})
-    return frame.assign(sensitivity=matrix.ravel(), per_standard_error=(matrix * se).ravel())
+    se = np.array([columns.get(name + SE_SUFFIX, np.full(len(labels), np.nan)) for name in problem.targets]).T
+    matrix = slopes.between(np.repeat(rows, sources.shape[1]), sources.ravel()) * per_moment[sources.ravel(), None]
+    matrix = matrix.reshape(*sources.shape, *matrix.shape[1:]).swapaxes(1, 2)
+    axes = {"parameter": problem.free, "moment": moments}
+    return economies.long_frame(axes, sensitivity=matrix, per_standard_error=matrix * se[sources][:, None])

@@ -1,15 +1,17 @@
 """Exact derivatives and elasticities, through the equilibrium and through the calibration."""
 
+import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gge.analysis.economies import Economies, Names, pick
 from gge.analysis.slopes import outcome_slopes, resolution
-from gge.calibration.dependence import calibrated_names, combined_slopes, has_few_inputs, input_values, parameter_slopes
+from gge.calibration.dependence import calibrated_names, has_few_inputs, input_values, parameter_slopes
+from gge.calibration.fit import Fit
 from gge.calibration.posing import names_of
+from gge.calibration.slopes import Slopes
 from gge.equilibrium.messages import about_rows
 from gge.equilibrium.solve import Equilibrium, results_of, solve
 from gge.errors import Failure, InputError, require_known, warn
@@ -21,11 +23,8 @@ from gge.modelling.system import system_of
 MOST_DERIVATIVES = 20_000_000
 
 
-class Response(NamedTuple):
-    """Results, and how they move with the calibration's inputs. A group's rows share parameters."""
-
-    values: np.ndarray  # [row, result]
-    slopes: np.ndarray  # [group, row, result, row, input]
+#: Up to so many parameters in all, rows that share some get their derivatives in each other's inputs unasked.
+_FEW_POOLED = 500
 
 
 def result_values(economies: Economies, equilibrium: Equilibrium, of: Sequence[str]) -> np.ndarray:
@@ -34,27 +33,83 @@ def result_values(economies: Economies, equilibrium: Equilibrium, of: Sequence[s
     return np.array([np.asarray(known[name]) for name in of]).T
 
 
-def recalibrated_response(
-    economies: Economies, equilibrium: Equilibrium, of: Sequence[str], wrt: Sequence[str]
-) -> Response:
-    """The chain rule: inputs to parameters through the optimum, parameters to outcomes through the solver."""
-    fit, system = economies.require_fit("Recalibrating"), system_of(economies.model)
-    in_fit, rows = fit.params.catalog.positions(system.parameter_names), fit.workings.problem.rows
+def _direct(economies: Economies, equilibrium: Equilibrium, of: Sequence[str]) -> tuple[np.ndarray, ...]:
+    """Which results are outcomes; their slopes in the fit's parameters; and where the others stand among those."""
+    names, system = economies.baseline.catalog, system_of(economies.model)
     is_outcome = np.array([name in system.result_names for name in of])
-    outcomes, own = np.array(of)[is_outcome].tolist(), fit.params.catalog.positions(np.array(of)[~is_outcome].tolist())
-    direct = outcome_slopes(equilibrium, outcomes) if outcomes else np.zeros((len(fit.params), 0, len(in_fit)))
-    direct = (direct * economies.unchanged()[:, None]).reshape(len(fit.params) // rows, rows, *direct.shape[1:])
+    direct = np.zeros((len(economies.labels), is_outcome.sum(), len(names)))
+    if outcomes := np.array(of)[is_outcome].tolist():
+        slopes = outcome_slopes(equilibrium, outcomes) * economies.unchanged()[:, None]
+        direct[..., names.positions(system.parameter_names)] = slopes
+    return is_outcome, direct, names.positions(np.array(of)[~is_outcome].tolist())
+
+
+def chained(economies: Economies, equilibrium: Equilibrium, of: Sequence[str], through: Slopes) -> Slopes:
+    """From the slopes of the calibrated parameters to those of the results."""
+    is_outcome, direct, own = _direct(economies, equilibrium, of)
+    used = economies.baseline.catalog.positions(system_of(economies.model).parameter_names)
+
+    def of_results(slopes: np.ndarray) -> np.ndarray:
+        found = np.zeros((len(slopes), len(of), slopes.shape[2]))
+        found[:, ~is_outcome], found[:, is_outcome] = slopes[:, own], direct[..., used] @ slopes[:, used]
+        return found
+
+    return through._replace(own=of_results(through.own), via=of_results(through.via))
+
+
+def recalibrated_slopes(
+    economies: Economies, equilibrium: Equilibrium, of: Sequence[str], wrt: Sequence[str]
+) -> Slopes:
+    """The chain rule: inputs to parameters through the optimum, parameters to outcomes through the solver."""
+    fit = economies.require_fit("Recalibrating")
     if has_few_inputs(fit) or len(wrt) <= len(of):
-        through = parameter_slopes(fit, wrt)
-        slopes = np.zeros((*direct.shape[:2], len(of), rows, len(wrt)))
-        slopes[:, :, ~is_outcome] = through[:, :, own]
-        slopes[:, :, is_outcome] = np.einsum("grop,grpsi->grosi", direct, through[:, :, in_fit])
-    else:
-        weights = np.zeros((*direct.shape[:2], len(of), len(fit.params.catalog)))
-        weights[:, :, np.flatnonzero(~is_outcome), own] = 1.0
-        weights[:, :, np.flatnonzero(is_outcome)[:, None], in_fit] = direct
-        slopes = combined_slopes(fit, weights, wrt)
-    return Response(result_values(economies, equilibrium, of), slopes)
+        return chained(economies, equilibrium, of, parameter_slopes(fit, wrt))
+    is_outcome, direct, own = _direct(economies, equilibrium, of)
+    weights = np.zeros((len(direct), len(of), direct.shape[2]))
+    weights[:, np.flatnonzero(~is_outcome), own], weights[:, is_outcome] = 1.0, direct
+    return parameter_slopes(fit, wrt, weights)
+
+
+def has_few_links(fit: Fit) -> bool:
+    """Whether a table with a line for every pair of rows is small."""
+    return len(fit.data) * len(fit.free) <= _FEW_POOLED
+
+
+def _moves(economies: Economies, wrt: Names) -> list[tuple[str, int | None]]:
+    """Inputs, each with the one row in which it moves; or with None, for all rows at once."""
+    fit, asked = (
+        economies.require_fit("Recalibrating"),
+        [k.partition("@") for k in names_of(() if wrt is None else wrt)],
+    )
+    plain = [name for name, at, _ in asked if not at]
+    names = input_names(economies, plain) if plain or not asked else []
+    moves: list[tuple[str, int | None]] = [(name, None) for name in names]
+    if fit.workings.problem.rows > 1 and has_few_links(fit):
+        moves += [(name, row) for row in range(len(fit.data)) for name in names]
+    elif fit.workings.problem.rows > 1 and len(plain) == len(asked):
+        warn("Each input moves in all rows at once. For one row's, name it as in --wrt NAME@LABEL.")
+    for name, _, label in (part for part in asked if part[1]):
+        moves += itertools.product(input_names(economies, name), economies.baseline.rows_of([label]).tolist())
+    return list(dict.fromkeys(moves))
+
+
+def _through_the_fit(
+    economies: Economies, equilibrium: Equilibrium, of: Sequence[str], moves: Sequence[tuple[str, int | None]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """[row, result, move]: the derivatives, and the same in the inputs' logs."""
+    place = {name: i for i, name in enumerate(dict.fromkeys(name for name, _ in moves))}
+    slopes, inputs = (
+        recalibrated_slopes(economies, equilibrium, of, list(place)),
+        input_values(economies.require_fit("Recalibrating")),
+    )
+    levels, rows = np.array([inputs[name] for name in place]).T, np.arange(len(economies.labels))
+    found: list[list[np.ndarray]] = [[], []]
+    for row, some in itertools.groupby(moves, lambda move: move[1]):
+        columns = [place[name] for name, _ in some]
+        plain = slopes.together() if row is None else slopes.between(rows, np.full(len(rows), row))
+        found[0].append(plain[..., columns])
+        found[1].append((slopes.together(levels) if row is None else plain * levels[row])[..., columns])
+    return np.dstack(found[0]), np.dstack(found[1])
 
 
 def _among(catalog: Catalog, valid: Sequence[str], names: Names, kind: str) -> list[str]:
@@ -103,19 +158,12 @@ def _refuse_too_many(rows: int, of: Sequence[str], wrt: Sequence[str]) -> None:
 def sensitivity(economies: Economies, of: Names, wrt: Names, recalibrate: bool) -> pd.DataFrame:
     model, system, labels = economies.model, system_of(economies.model), economies.labels
     if recalibrate:
-        of, wrt = result_names(economies, of), input_names(economies, wrt)
-        _refuse_too_many(len(labels), of, wrt)
+        of, moves = result_names(economies, of), _moves(economies, wrt)
+        wrt = [name if row is None else f"{name}@{labels[row]}" for name, row in moves]
+        _refuse_too_many(len(labels), of, [name for name, row in moves if row is None])
         equilibrium = solve(model, economies.params)
-        values, slopes = recalibrated_response(economies, equilibrium, of, wrt)
-        inputs = input_values(economies.require_fit("Recalibrating"))
-        levels = np.array([inputs[name] for name in wrt]).T.reshape(len(slopes), 1, 1, -1, len(wrt))
-        # A plain name moves in every row at once, which is all that can matter unless rows share parameters.
-        moves = [a.reshape(len(labels), len(of), -1, len(wrt)) for a in (slopes, slopes * levels)]
-        derivative, scaled = (a.sum(axis=2) for a in moves)
-        if slopes.shape[1] > 1:
-            each = [a.reshape(len(labels), len(of), -1) for a in moves]
-            derivative, scaled = np.dstack([derivative, each[0]]), np.dstack([scaled, each[1]])
-            wrt = [*wrt, *(f"{name}@{label}" for label in labels for name in wrt)]
+        derivative, scaled = _through_the_fit(economies, equilibrium, of, moves)
+        values = result_values(economies, equilibrium, of)
     else:
         active = [name for name in system.parameters if name not in system.idle]
         of = pick(of, system.result_names, "outcome (calibrated parameters need --recalibrate)", system.outcome_names)
@@ -129,18 +177,10 @@ def sensitivity(economies: Economies, of: Names, wrt: Names, recalibrate: bool) 
     undefined = np.asarray(equilibrium.converged) & ~np.isfinite(derivative).all(axis=(1, 2))
     text = "some derivatives do not exist, because the equilibrium or the calibration is not locally unique"
     warn(*map(Failure, about_rows(labels, {text: undefined})))
-    frame = long_frame({model.label: labels, "of": of, "wrt": wrt})
     # A zero has no elasticity, nor has what is only rounding error beside the outcome's own response.
     noise = (
         np.minimum(1e-13, 1e3 * resolution(equilibrium, of)) if np.any((values != 0) & (abs(values) <= 1e-13)) else 0
     )
     nonzero = np.where(np.abs(values) > noise, values, np.nan)
-    return frame.assign(derivative=derivative.ravel() + 0.0, elasticity=(scaled / nonzero[..., None]).ravel() + 0.0)
-
-
-def long_frame(axes: dict[str, Sequence[object]]) -> pd.DataFrame:
-    """One row for each entry of an array with these axes."""
-    index = np.indices([len(values) for values in axes.values()]).reshape(len(axes), -1)
-    return pd.DataFrame(
-        {name: pd.Index(np.asarray(values)).take(i) for (name, values), i in zip(axes.items(), index, strict=True)}
-    )
+    elasticity = scaled / nonzero[..., None]
+    return economies.long_frame({"of": of, "wrt": wrt}, derivative=derivative + 0.0, elasticity=elasticity + 0.0)

@@ -171,7 +171,7 @@ def target(economies: Economies, instrument: str, outcome: str, level: Change, o
     value = np.where(reached, value, np.nan)
     end, cautions = solved(value)
     warn(*about_rows(labels, cautions))
-    frame = end.to_frame(of).drop(columns=instrument, errors="ignore").assign(status=status_names(status))
+    frame = end.labelled_frame(of).drop(columns=instrument, errors="ignore").assign(status=status_names(status))
     frame.insert(2, instrument, value)
     frame.insert(3, f"{instrument}_before", before)
-    return frame
+    return economies.baseline.row_index.with_years(frame)

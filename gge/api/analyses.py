@@ -9,8 +9,10 @@ from typing import Unpack
 import pandas as pd
 
 from gge.analysis import (
+    change,
     check as checking,
     decompose as decomposing,
+    experiments as mixing,
     inference,
     sensitivity as differentiating,
     target as targeting,
@@ -26,12 +28,14 @@ from gge.api.fitting import (
 )
 from gge.equilibrium import transition as transitions
 from gge.equilibrium.locate import locator_of
+from gge.errors import InputError
 from gge.execution.batching import among
 from gge.execution.devices import on_chosen_device
 from gge.io.model_tables import Tables, read_arrays
 from gge.modelling.changes import Change, Changes
 from gge.modelling.model import Model
 from gge.modelling.system import system_of
+from gge.modelling.table import Label
 
 
 @on_chosen_device
@@ -69,12 +73,14 @@ def standard_errors(
 ) -> pd.DataFrame:
     """Standard errors and intervals of calibrated parameters and outcomes, from the data's `NAME_se` columns.
 
-    `se` is "delta" or "bootstrap"; the latter recalibrates to `draws` redrawn tables (1,000 by default).
+    `se` is "delta" or "bootstrap"; the latter recalibrates to `draws` redrawn tables (1,000 by default). Or it is
+    "residual", for a fit with targets to spare: s^2 (J'J)^-1 with s^2 = RSS/(n - k), which needs no such columns.
     """
     draws, seed = draws_and_seed(se, draws, seed)
     with among(draws if se == "bootstrap" else 0):
         economies = economies_from(model, data, set, calibration)
-        note_bundled_errors(economies)
+        if se != "residual":
+            note_bundled_errors(economies)
         return inference.standard_errors(economies, of, se, draws, seed, level)
 
 
@@ -94,10 +100,11 @@ def decompose(
     data: Given = None,
     *,
     base: str | None = None,
+    between: tuple[Label, Label] | None = None,
     of: Names = None,
     shapley: bool = False,
     experiments: Names = None,
-    factors: decomposing.Factors | None = None,
+    factors: mixing.Factors | None = None,
     se: str | None = None,
     draws: int | None = None,
     seed: int | None = None,
@@ -110,12 +117,19 @@ def decompose(
     `experiments` are like "technology+skill"; `factors` replaces the model's {factor: parameters}. With
     `shapley`, each factor's order-independent share of the variance. `se` adds standard errors. `Technology`
     is frozen here, as in its paper, unless it was built with technology="chosen".
+
+    With `between`, two labels or two years of a panel: each factor's Shapley contribution to the change from the
+    first to the second.
     """
-    model = decomposing.for_decomposing(model)
+    if between is not None and (base is not None or experiments):
+        raise InputError("A change has its own base, and runs every combination of factors. Leave those flags out.")
+    model = mixing.for_decomposing(model)
     locator_of(system_of(model)).ahead(1, moved=True)
     economies = economies_from(model, data, set, calibration, solved=False)
-    if se is not None:
+    if se not in (None, "residual"):
         note_bundled_errors(economies)
+    if between is not None:
+        return change.decompose_change(economies, between, factors, of, se, *draws_and_seed(se, draws, seed))
     plan = decomposing.plan_for(economies, base, factors, experiments, shapley)
     return decomposing.decompose(economies, plan, of, shapley, se, *draws_and_seed(se, draws, seed))
 

@@ -1,13 +1,14 @@
 """`calibrate` and `solve`, and the step from any description of some economies to their parameters."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeAlias, TypedDict, TypeVar
+from typing import Any, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
 
 from gge.analysis.economies import Economies, checked
 from gge.calibration.fit import Fit, fit_model
 from gge.calibration.minimisers import Method
+from gge.calibration.overidentification import about_the_j_test
 from gge.calibration.posing import chosen_setup, elements_set
 from gge.calibration.unheeded import without_effect
 from gge.equilibrium import solve as solving
@@ -47,11 +48,17 @@ class SharedKeywords(TypedDict, total=False):
 
     only: Labels
     tables: Tables | None
+    columns: Mapping[str, str] | None
+    sheet: str | None
+    skip_incomplete: bool
+    trust: str | Iterable[str]
     fix: Changes | None
     free: Sequence[str] | None
     targets: Sequence[str] | None
     weights: Weights | None
     pool: Sequence[str] | None
+    pool_by: str | None
+    weighting: str | None
     loss: str | None
     errors: str | None
     setup: str | Setup | None
@@ -83,16 +90,38 @@ def only_rows(table: AnyTable, only: Labels) -> AnyTable:
     return table.select(*_labels(only)) if _labels(only) else table
 
 
-def _splits_a_pool(setup: Setup, only: Labels) -> bool:
+#: The keywords of `calibrate` that are about reading its data.
+READING = ("tables", "columns", "sheet", "skip_incomplete", "trust")
+
+
+def _splits_a_pool(setup: Setup, table: Table, only: Labels) -> bool:
     """Whether `only` would leave one row to determine parameters that take several."""
-    held = set(setup.held_in) & set(setup.free)
-    return bool(setup.pool) and len(_labels(only)) == 1 and len(setup.free) - len(held) > len(setup.targets)
+    held, is_one = set(setup.held_in) & set(setup.free), bool(_labels(only)) and len(only_rows(table, only)) == 1
+    return bool(setup.pool) and is_one and len(setup.free) - len(held) > len(setup.targets)
 
 
-def table_from(model: Model, data: Source | Table | None, targets: Sequence[str], tables: Tables | None) -> Table:
-    if isinstance(data, Table):
-        return with_arrays(model, data, read_arrays(model, tables))
-    return read_data(model, data, targets=targets, tables=tables)
+def _cuts_a_pool(setup: Setup, table: Table, only: Labels) -> bool:
+    """Whether `only` leaves out rows that would share parameters with those that it keeps."""
+    if not (setup.pool and _labels(only)):
+        return False
+    groups = np.array(table.row_index.groups_by(setup.pool_by) if setup.pool_by else [0] * len(table))
+    kept = table.rows_of(_labels(only))
+    return bool(np.isin(groups, groups[kept]).sum() > len(kept))
+
+
+def table_from(model: Model, data: Source | Table | None, targets: Sequence[str], reading: Named) -> Table:
+    if not isinstance(data, Table):
+        return read_data(model, data, targets=targets, **reading)
+    if idle := [name for name in READING[1:] if reading.get(name)]:
+        raise InputError(f"{listing(idle)} applies to reading, and that is already done. Pass it to read_data.")
+    return with_arrays(model, data, read_arrays(model, reading.get("tables")))
+
+
+def read_first(model: Model, data: Source | Table | None, calibration: Named) -> tuple[Table, Setup, dict[str, Any]]:
+    """The table, the setup, and the keywords of `calibrate` that are then left."""
+    asked: Named = {name: calibration.get(name) for name in ("setup", "free", "targets", "weights", "fix", "pool")}
+    setup, rest = chosen_setup(model, **asked), dict(calibration)
+    return table_from(model, data, setup.targets, {k: rest.pop(k) for k in READING if k in rest}), setup, rest
 
 
 @on_chosen_device
@@ -102,11 +131,17 @@ def calibrate(
     *,
     only: Labels = None,
     tables: Tables | None = None,
+    columns: Mapping[str, str] | None = None,
+    sheet: str | None = None,
+    skip_incomplete: bool = False,
+    trust: str | Iterable[str] = (),
     fix: Changes | None = None,
     free: Sequence[str] | None = None,
     targets: Sequence[str] | None = None,
     weights: Weights | None = None,
     pool: Sequence[str] | None = None,
+    pool_by: str | None = None,
+    weighting: str | None = None,
     loss: str | None = None,
     errors: str | None = None,
     setup: str | Setup | None = None,
@@ -120,19 +155,34 @@ def calibrate(
 ) -> Fit:
     """Fit the model to every row of `data` (a path or a DataFrame; by default the bundled table) at once.
 
-    `tables` gives arrays from files of their own, as in `read_data`. An array's name means all its elements.
+    `tables`, `columns`, `sheet`, `skip_incomplete` and `trust` are as in `read_data`. An array's name means all its
+    elements. In a panel, `pool_by` shares the `pool` within each "country" or "year". `weighting="inverse-variance"`
+    weights each target by its standard error.
     `fix` assumes values. `free`, `targets`, `weights`, `pool` (parameters shared by all rows), `loss`
     ("squares" or "l1") and `errors` ("relative", "absolute" or "log") replace those of the model's own
     calibration, or of the named `setup`. `method` is "gauss-newton", "lbfgs", "adam", "closed-form" or any
     Optax optimiser. The fit is differentiable in `fix`, `weights` and the columns of a `Table`.
     """
     chosen = chosen_setup(
-        model, setup, free=free, targets=targets, weights=weights, fix=fix, pool=pool, loss=loss, errors=errors
+        model,
+        setup,
+        free=free,
+        targets=targets,
+        weights=weights,
+        fix=fix,
+        pool=pool,
+        loss=loss,
+        errors=errors,
+        pool_by=pool_by,
+        weighting=weighting,
     )
-    table = only_rows(table_from(model, data, chosen.targets, tables), only)
-    if _splits_a_pool(chosen, only):
+    whole = table_from(
+        model, data, chosen.targets, dict(zip(READING, (tables, columns, sheet, skip_incomplete, trust), strict=True))
+    )
+    table = only_rows(whole, only)
+    if _splits_a_pool(chosen, whole, only):
         raise InputError(f"One row cannot determine {listing(chosen.pool)}, which the rows share. Leave out --only.")
-    if chosen.pool and _labels(only):
+    if _cuts_a_pool(chosen, whole, only):
         warn(f"{listing(chosen.pool)}: shared by the selected rows alone, so not as in a fit to the whole table.")
     fit = fit_model(
         model, table, chosen, start=start, method=method, starts=starts, seed=seed or 0, max_steps=max_steps, tol=tol
@@ -144,9 +194,12 @@ def calibrate(
         "errors": errors,
         "start": start,
         "pool": pool,
+        "pool_by": pool_by,
+        "weighting": weighting,
     }
     asked |= {"seed": seed, "max_steps": max_steps, "starts": starts if starts != 1 else None}
     warn(*without_effect(fit, method, {name: v for name, v in asked.items() if v is not None}), *fit.messages)
+    warn(*about_the_j_test(fit.workings, fit.data))
     return fit
 
 
@@ -194,12 +247,12 @@ def economies_from(
     if solved and (given is None or type(given) is Table):
         _compile_ahead(model, given, changes, calibration)
     if not isinstance(given, Fit | Params):
-        asked: Named = {name: calibration.get(name) for name in ("setup", "free", "targets", "fix", "pool")}
-        if _splits_a_pool(chosen_setup(model, **asked), calibration.get("only")):
+        table, setup, calibration = read_first(model, given, calibration)
+        if _splits_a_pool(setup, table, calibration.get("only")):
             all_rows = {name: value for name, value in calibration.items() if name != "only"}
-            given = calibrate(model, given, **all_rows).params  # fit them all, and then keep one
+            given = calibrate(model, table, **all_rows).params  # fit them all, and then keep one
         else:
-            given = calibrate(model, given, **calibration)
+            given = calibrate(model, table, **calibration)
     elif extra := [name for name in calibration if name != "only" or isinstance(given, Fit)]:
         raise InputError(f"{listing(extra)} applies to calibrating, and that is already done. Pass it to calibrate.")
     if isinstance(given, Fit):

@@ -74,11 +74,12 @@ def equilibria(
         frame = searching.equilibria(model, economies.params, names, starts, seed)
     else:
         frame = bifurcation.branches(model, economies.params, *varied, names, starts, seed)
+    table = economies.baseline.row_index.with_years(frame)
     if file is not None and not is_figure:
-        write(frame, file)
+        write(table, file)
     elif file is not None and len(frame):
         from gge.report import figures
 
         shown = list(frame.columns[5:]) if of else [name for name in system.headline if name in frame.columns[5:]]
         figures.save(drawn_by("branches", frame, (shown or list(frame.columns[5:]))[:_MOST_OUTCOMES_DRAWN])(), file)
-    return frame
+    return table

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
-from gge.analysis.decompose import for_decomposing
+from gge.analysis.experiments import for_decomposing
 from gge.api.fitting import CalibrateKeywords, Given, economies_from
 from gge.calibration.posing import names_of
 from gge.equilibrium.locate import locator_of
@@ -123,7 +123,7 @@ def plot_sweep(
     else:
         rows = sweep.to_frame().iloc[:, 1:]
         status = list(rows.columns).index("status")
-        varied = list(rows.columns[1:status])
+        varied = [name for name in rows.columns[1:status] if rows[name].dtype.kind == "f"]  # and not a panel's years
         require_known([of], rows.columns[status + 1 :], "outcome of this sweep")
     figure = sweep_plot.sweep_figure(rows, varied, of, list(names_of(only or ())))
     if out is not None:

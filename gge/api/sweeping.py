@@ -3,7 +3,6 @@
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar, Unpack
 
 import numpy as np
@@ -12,16 +11,17 @@ import pandas as pd
 from gge import progress as showing
 from gge.analysis.economies import Names, pick
 from gge.analysis.sensitivity import input_names, result_names
-from gge.api.fitting import Given, UnseededKeywords, economies_from, only_rows, table_from
+from gge.api.fitting import Given, UnseededKeywords, economies_from, only_rows, read_first
 from gge.calibration.dependence import unused_inputs
 from gge.calibration.fit import Fit
-from gge.calibration.posing import chosen_setup, names_of
+from gge.calibration.posing import names_of
 from gge.equilibrium.messages import about_rows
 from gge.equilibrium.solve import idle_changes
 from gge.errors import InputError, listing, warn
 from gge.execution.devices import local_devices, running_on
 from gge.execution.tracing import Array
-from gge.io.reader import read_table
+from gge.io import write
+from gge.io.reader import Choices, read_table
 from gge.io.sources import Source
 from gge.modelling.changes import Changes
 from gge.modelling.model import Model
@@ -33,6 +33,7 @@ from gge.modelling.schema import (
 )
 from gge.modelling.system import forget_system, system_of
 from gge.modelling.table import Table
+from gge.modelling.values import Named
 from gge.sweeps import run, sobol_indices as indices
 from gge.sweeps.cluster import connected
 from gge.sweeps.design import Design, Points, grid_design, sobol_design
@@ -69,7 +70,7 @@ def _by_element(model: Model, values: Mapping[str, T], recalibrate: bool) -> dic
 
 
 def _own_points(model: Model, source: Source, recalibrate: bool) -> Points:
-    reading = read_table(source, _variable(model, recalibrate), model.label, labelled=False)
+    reading = read_table(source, _variable(model, recalibrate), model.label, Choices(), labelled=False)
     reading.finish()
     columns = _by_element(model, reading.columns, recalibrate)
     return Points(tuple(columns), np.array(list(columns.values())))
@@ -81,7 +82,7 @@ def _job(
     design: Design,
     of: Names,
     changes: Changes | None,
-    calibration: UnseededKeywords,
+    calibration: Named,
     *,
     recalibrate: bool,
     derivatives: bool = False,
@@ -108,8 +109,7 @@ def _job(
     if chunk_size is not None and not 1 <= chunk_size <= run.MOST_ROWS_IN_MEMORY:
         raise InputError(f"The chunk size is {chunk_size}. It must be in [1, {run.MOST_ROWS_IN_MEMORY:,}] rows.")
     if not isinstance(data, Fit | Table):
-        targets = chosen_setup(model, calibration.get("setup"), targets=calibration.get("targets")).targets
-        data = table_from(model, data, targets, calibration.pop("tables", None))
+        data, _, calibration = read_first(model, data, calibration)
     count = len(only_rows(data.params if isinstance(data, Fit) else data, calibration.get("only")))
     results = len(system.data_names.expanded(names_of(() if of is None else of)) or system.outcome_names) * (
         1 + derivatives * len(design.names)
@@ -154,7 +154,8 @@ def sweep(
 ) -> run.Sweep:
     """Solve every economy at many points: Sobol `draws` in the ranges `vary`, a `grid`, or a table of `points`.
 
-    With `out`, chunks go to that folder as they finish, and the same call resumes. `recalibrate` fits the
+    With `out`, chunks go to that folder as they finish, and the same call resumes; a name such as rows.csv is
+    written as one file at the end. `recalibrate` fits the
     model again at each point; `derivatives` adds those of each outcome to each varied name. `workers`
     starts a local Dask cluster; `scheduler` or `client` uses an existing one. An array's name varies each of its
     elements apart.
@@ -172,6 +173,7 @@ def sweep(
         if grid
         else _own_points(model, points, recalibrate)
     )
+    folder, file = run.destination(out)
     if scheduler is None and client is None:
         local_devices(device)
     # With a cluster this process only calibrates and prepares, and leaves the GPUs' memory to the workers.
@@ -188,10 +190,13 @@ def sweep(
             derivatives=derivatives,
             device=device,
             chunk_size=chunk_size,
-            on_disk=out is not None,
+            on_disk=folder is not None,
         )
         with connected(workers, scheduler, client) as cluster:
-            return run.run(job, None if out is None else Path(out).expanduser(), cluster, chunk_size is not None)
+            done = run.run(job, folder, cluster, chunk_size is not None)
+    if file is not None:
+        write(done, file)
+    return done
 
 
 def sobol_indices(

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from gge.calibration.curvature import pinning
+from gge.calibration.grouping import all_seats
 from gge.calibration.identification import UNDETERMINED, condition_number
 from gge.calibration.minimisers import Descent, Limits, Method, all_at_once, minimise
 from gge.calibration.problem import Inputs, Prepared, Problem
@@ -20,6 +20,7 @@ from gge.calibration.verdict import (
     concluded,
     differentiable_parameters,
     polished,
+    unpolished,
 )
 from gge.equilibrium.locate import locator_of
 from gge.equilibrium.uniqueness import not_unique
@@ -49,7 +50,6 @@ _STEP_OFF, _MOST_SADDLES = 0.1, 6
 _PAST_A_KINK, _NO_EFFECT = 1e-6, 1e-7
 #: How many rounds of minimising are done, where they ended, and to which side of a saddle the next sets out.
 _Rounds = tuple[Array | int, Optimum, Array]
-T = TypeVar("T")
 
 
 def limits_for(method: Method, max_steps: int | None, tol: float | None) -> Limits:
@@ -85,7 +85,6 @@ class Calibrator:
         self.prepare = self._batched(self._prepare)
         self.summary = self._batched(self._summary)
         self.fitted = self._batched(functools.partial(differentiable_parameters, problem))
-        self.units = self._batched(self._units)
         self._polish = Batched(self._polish_one, problem.cost, "Calibrating")
         self._all_at_once = self._batched(functools.partial(all_at_once, problem))
         self._conclude = Batched(
@@ -101,7 +100,11 @@ class Calibrator:
 
     def _start(self, closed_form: bool, inputs: Inputs) -> tuple[Array, jax.Array]:
         own, possible = self.problem.over_rows(lambda row: self.problem.start(row, closed_form), inputs)
-        return self.problem.gather(own), possible
+        if inputs.seat is None:
+            return own[0], possible
+        # A shared parameter starts at the rows' mean.
+        counts, arrow = inputs.seat.is_free & self.problem.is_real(inputs.seat)[:, None], self.problem.arrow
+        return arrow.summed(jnp.where(counts, own, 0.0)) / jnp.maximum(arrow.summed(1.0 * counts), 1.0), possible
 
     def _prepare(self, theta: jax.Array, inputs: Inputs) -> tuple[Prepared, Point, jax.Array]:
         """Also the parameters at `theta`, and the model's guess there."""
@@ -120,26 +123,12 @@ class Calibrator:
 
         return p, prepared.observed, *problem.over_rows(row, u, p, inputs.values)
 
-    def _units(self, theta: jax.Array, inputs: Inputs) -> tuple[jax.Array, jax.Array]:
-        """d free parameter/d theta, and -d weighted miss/d observed moment: the way back to natural units."""
-        problem, prepared = self.problem, self.problem.prepare_group(inputs)
-
-        def free(theta: jax.Array) -> Array:
-            return problem.system.parameter_names.gather(problem.parameters(theta, prepared), problem.free)
-
-        def per_moment(row: Prepared) -> jax.Array:
-            # At the data and not at the prediction: a log miss moves with the data by one over the data.
-            slope = jax.grad(lambda moments: problem.distance(moments, row.observed).sum())
-            return problem.row_scale(row) * slope(row.observed)
-
-        slopes = problem.over_rows(per_moment, prepared)
-        return jax.jacfwd(free)(theta), slopes.ravel()
-
     def _polish_one(self, group: tuple[Descent, Prepared], tol: Numbers) -> Optimum:
         problem, (descent, prepared) = self.problem, group
         unmet = descent.best.ok & (descent.best.worst > tol)
-        unpolished = (descent, jnp.zeros((problem.size, problem.size)))
-        descent, curvature = only_if(unmet, lambda _: polished(problem, descent, prepared), unpolished)
+        descent, curvature = only_if(
+            unmet, lambda _: polished(problem, descent, prepared), unpolished(problem, descent)
+        )
         return concluded(problem, descent, prepared, tol, curvature)
 
     def _stationary(self, theta: Array, u: Array, prepared: Prepared, method: Method, limits: Limits) -> Optimum:
@@ -154,7 +143,8 @@ class Calibrator:
         optimum = self._conclude((descent, prepared), limits.tol)
         rough = descent.best.ok & (descent.best.worst > limits.tol)
         if self.problem.loss == "l1":  # where kinks hold every parameter, curvature has no say
-            held = condition_number(optimum.effects * pinning(optimum.multipliers)[..., None]) < UNDETERMINED
+            kinks = optimum.effects * pinning(optimum.multipliers).reshape(*optimum.effects.shape[:-1], 1)
+            held = condition_number(self.problem.arrow, kinks, optimum.live) < UNDETERMINED
             rough &= ~held | (optimum.status != Status.CONVERGED)
         return None if np.any(rough & ((optimum.status == Status.CONVERGED) | (limits.max_steps > 0))) else optimum
 
@@ -187,15 +177,12 @@ class Calibrator:
 
     def _equilibria(self, p: Point, anchor: Anchor | None = None) -> Array:
         """As `solve` would find them; NaN where it would not."""
-        system, p = self.problem.system, ungrouped(p)
+        system, p = self.problem.system, all_seats(p)
         found = locator_of(system).locate(p, anchor).search
         if self.problem.size:
             warn(*(f"At the starting parameters, {text}." for text in not_unique(system, found, p)))
-        return self.grouped(xp.where((found.status == Status.CONVERGED)[:, None], found.x, np.nan))
-
-    def grouped(self, rows: T) -> T:
-        size = self.problem.rows
-        return jax.tree.map(lambda a: a.reshape(len(a) // size, size, *a.shape[1:]), rows)
+        u = xp.where((found.status == Status.CONVERGED)[:, None], found.x, np.nan)
+        return u.reshape(len(u) // self.problem.rows, self.problem.rows, system.size)
 
     @unless_traced(nothing)
     def _from_the_guess(
@@ -254,7 +241,7 @@ class Calibrator:
         theta = found.theta + distance * irregular(self.problem.size) * self.problem.theta_size(found.theta)
         there = minimise(self.problem, theta, found.u, prepared, "gauss-newton", limits._replace(max_steps=0))
         effects = self._conclude((there, prepared), limits.tol).effects
-        return np.where(there.best.ok[:, None, None], effects, found.effects)
+        return np.where(there.best.ok[:, None, None, None], effects, found.effects)
 
     @unless_traced(nothing)
     def _where_effects_were_lost(self, found: Optimum, theta: Array, inputs: Inputs, limits: Limits) -> None:
@@ -264,7 +251,7 @@ class Calibrator:
         if not np.any(unmet := unmet & (found.steps < limits.max_steps)):
             return
         here, beside = (
-            np.linalg.norm(e, axis=1) for e in (found.effects, self._effects_beside(found, inputs, 1e-3, limits))
+            self.problem.arrow.lengths(e) for e in (found.effects, self._effects_beside(found, inputs, 1e-3, limits))
         )
         # A search that climbed an outcome's peak also ends with next to no slope, but only there.
         lost = (
@@ -272,7 +259,9 @@ class Calibrator:
             | (np.maximum(here, beside) < _NO_EFFECT)
             | at_the_edge(self.problem, found.theta, found.effects)
         )
-        if len(again := np.flatnonzero(unmet & (lost.any(axis=1) | ~is_determined(found)))):
+        if len(
+            again := np.flatnonzero(unmet & ((lost & found.live).any(axis=1) | ~is_determined(self.problem, found)))
+        ):
             jumps = _WIDER_SPREADS[:, None] * irregular(self.problem.size, np.arange(len(_WIDER_SPREADS))[:, None])
             other = self._best_of(theta[again], np.r_[jumps, -jumps], take_rows(inputs, again), "gauss-newton", limits)
             better = self.loss(other) < loss[again] * (1 - 1e-6)
@@ -283,8 +272,9 @@ class Calibrator:
         """Data at a corner are fitted from the side on which parameters matter. Just past it, they may not."""
         for distance in (_PAST_A_KINK, -_PAST_A_KINK):
             beside = self._effects_beside(found, inputs, distance, limits)
-            flat = (condition_number(beside) >= UNDETERMINED) & is_determined(found)
-            found = found._replace(effects=np.where(flat[:, None, None], beside, found.effects))
+            flat = condition_number(self.problem.arrow, beside, found.live) >= UNDETERMINED
+            flat &= is_determined(self.problem, found)
+            found = found._replace(effects=np.where(flat[:, None, None, None], beside, found.effects))
         return found
 
     def optimise(self, inputs: Inputs, method: Method, limits: Limits, starts: int = 1, seed: int = 0) -> Optimum:
@@ -304,10 +294,10 @@ class Calibrator:
     def refit(self, near: Optimum, anchor: Anchor, inputs: Inputs, limits: Limits) -> Optimum:
         """Calibrate to other inputs, each group setting out from its entry in `near`, else from scratch.
 
-        `anchor` has the rows' equilibria there, whose branch is followed to the new inputs and kept during the fit.
+        `anchor` has each seat's equilibrium there, whose branch is followed to the new inputs and kept during the fit.
         """
         prepared, p, _ = self.prepare((near.theta, inputs))
-        unmoved = all(np.allclose(anchor.parameters[k], a, 1e-12, 0, True) for k, a in ungrouped(p).items())
+        unmoved = all(np.allclose(anchor.parameters[k], a, 1e-12, 0, True) for k, a in all_seats(p).items())
         u = near.u if unmoved else self._equilibria(p, anchor)
         u = np.where(np.isnan(u), near.u, u) if self.problem.size else u
         found = self.minimise(near.theta, u, prepared, "gauss-newton", limits._replace(damping=1e-6, keep_branch=True))
@@ -324,12 +314,8 @@ def _if_possible(found: Optimum, possible: Array) -> Optimum:
     return found._replace(status=status, faulty=xp.where(all_possible[:, None], found.faulty, ~possible))
 
 
-def ungrouped(groups: T) -> T:
-    return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), groups)
-
-
-def is_determined(optimum: Optimum) -> Array:
-    return condition_number(optimum.effects) < UNDETERMINED
+def is_determined(problem: Problem, optimum: Optimum) -> Array:
+    return (condition_number(problem.arrow, optimum.effects, optimum.live) < UNDETERMINED) & ~optimum.flat.any(axis=1)
 
 
 calibrator_of = functools.lru_cache(maxsize=256)(Calibrator)

@@ -3,24 +3,35 @@
 Each returns the step d and the multipliers y, the loss's slope in each miss. At an optimum J'y = 0.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
+from gge.solver.aliases import Array
+from gge.solver.arrow import Arrow
 from gge.solver.bounds import Bounds
-from gge.solver.linear import factorise, pivoted_solve
+from gge.solver.linear import factorise
 
 _INTERIOR_STEPS = 40
 
 
-def squares_step(r: jax.Array, jacobian: jax.Array, damping: jax.Array) -> tuple[jax.Array, jax.Array]:
+def squares_step(arrow: Arrow, r: jax.Array, jacobian: jax.Array, damping: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Levenberg-Marquardt: min |r + J d|^2 + damping |d|^2."""
     if not jacobian.size:  # nothing is free
         return jnp.zeros(0), r
-    normal = jacobian.T @ jacobian + damping * jnp.eye(jacobian.shape[1])
-    length = jnp.sqrt(jnp.diagonal(normal))
-    return factorise(normal / length / length[:, None]).solve(-jacobian.T @ r / length) / length, r
+    length = jnp.sqrt(arrow.lengths(jacobian) ** 2 + damping)
+    across, b = arrow.by_column(length), -arrow.pulled(r, jacobian) / length
+    normal = (jacobian.mT @ jacobian + damping * arrow.identity) / across / across.mT
+    return (factorise(normal[0]).solve(b) if arrow.rows == 1 else arrow.solve(normal, b)) / length, r
+
+
+def saddle_blocks(upper_left: Array, jacobian: jax.Array, sign: int, lower_right: Array) -> jax.Array:
+    """[[upper_left, J'], [sign J, diag(lower_right)]] for each row."""
+    rows, count, width = jacobian.shape
+    corners = jnp.broadcast_to(upper_left, (rows, width, width)), lower_right.reshape(rows, count, 1) * jnp.eye(count)
+    return jnp.block([[corners[0], jacobian.mT], [sign * jacobian, corners[1]]])
 
 
 #: The move, the four quantities that stay positive, and the steps taken.
@@ -29,23 +40,23 @@ _Interior = tuple[jax.Array, jax.Array, jax.Array]
 _Holding = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
 
 
-def l1_step(r: jax.Array, jacobian: jax.Array, damping: jax.Array) -> tuple[jax.Array, jax.Array]:
+def l1_step(arrow: Arrow, r: jax.Array, jacobian: jax.Array, damping: jax.Array) -> tuple[jax.Array, jax.Array]:
     """min sum |r + J d| + damping |d|^2 / 2, by a primal-dual interior-point method.
 
     The linearised miss is split as over - under, with over (1 - y) = under (1 + y) = mu driven to zero.
     """
-    count, size = jacobian.shape
+    count, size, wider = len(r), arrow.size, arrow.widened(jacobian.shape[1])
     unit = jnp.mean(jnp.abs(r)) + 1e-300
 
     def step(state: _Interior) -> _Interior:
         d, positive, steps = state
         over, under, below_one, above_minus_one = positive
         y, mu = (above_minus_one - below_one) / 2, 0.1 * gap(positive)
-        matrix = jnp.block(
-            [[damping * jnp.eye(size), jacobian.T], [jacobian, -jnp.diag(over / below_one + under / above_minus_one)]]
+        matrix = saddle_blocks(damping * arrow.identity, jacobian, 1, -(over / below_one + under / above_minus_one))
+        miss = r + arrow.times(jacobian, d) - mu / below_one + mu / above_minus_one
+        move = wider.solve(
+            matrix, -jnp.concatenate([damping * d + arrow.pulled(y, jacobian), miss]), singular_rows=True
         )
-        miss = r + jacobian @ d - mu / below_one + mu / above_minus_one
-        move = pivoted_solve(matrix, -jnp.concatenate([damping * d + jacobian.T @ y, miss]))
         dy = move[size:]
         d_over, d_under = (mu + over * dy) / below_one - over, (mu - under * dy) / above_minus_one - under
         change = jnp.stack([d_over, d_under, -dy, dy])
@@ -57,7 +68,7 @@ def l1_step(r: jax.Array, jacobian: jax.Array, damping: jax.Array) -> tuple[jax.
 
     start = jnp.stack([jnp.maximum(r, 0) + unit, jnp.maximum(-r, 0) + unit, jnp.ones(count), jnp.ones(count)])
     d, positive, _ = jax.lax.while_loop(
-        lambda state: (gap(state[1]) > 1e-15 * unit) & (state[2] < _INTERIOR_STEPS),
+        lambda state: (gap(state[1]) > 1e-15 * unit) & (state[2] < _INTERIOR_STEPS + 5 * math.log2(arrow.rows)),
         step,
         (jnp.zeros(size), start, jnp.int32(0)),
     )
@@ -65,6 +76,7 @@ def l1_step(r: jax.Array, jacobian: jax.Array, damping: jax.Array) -> tuple[jax.
 
 
 def along_the_ends(
+    arrow: Arrow,
     step: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
     jacobian: jax.Array,
     multipliers: jax.Array,
@@ -80,19 +92,26 @@ def along_the_ends(
 
     def again(state: _Holding) -> _Holding:
         held = state[0] | outward(state[1])
-        move, multipliers = step(jnp.where(held, 0.0, jacobian))
+        move, multipliers = step(jnp.where(arrow.by_column(held), 0.0, jacobian))
         return held, jnp.where(held, 0.0, move), multipliers, jnp.asarray(False)
 
-    start = (outward(-multipliers @ jacobian), jnp.zeros_like(theta), multipliers, jnp.asarray(True))
+    start = (outward(-arrow.pulled(multipliers, jacobian)), jnp.zeros_like(theta), multipliers, jnp.asarray(True))
     return jax.lax.while_loop(lambda state: state[3] | jnp.any(outward(state[1])), again, start)[1:3]
 
 
-def up_to_the_ends(theta: jax.Array, move: jax.Array, ends: Bounds | None) -> tuple[jax.Array, jax.Array | bool]:
-    """Where a move leads if it stops at the first end in its way, and whether it does. Nearly there is there."""
+def up_to_the_ends(
+    arrow: Arrow, theta: jax.Array, move: jax.Array, ends: Bounds | None
+) -> tuple[jax.Array, jax.Array | bool]:
+    """Where a move leads if it stops at the first end in its way, and whether it does. Nearly there is there.
+
+    A row's own parameter stops that row alone, or a panel would take a step for each row that meets an end.
+    """
     if ends is None:
         return theta + move, False
     end = jnp.where(move < 0, ends.lower, ends.upper)
     room = jnp.where(move == 0, jnp.inf, (end - theta) / move)
-    length = jnp.minimum(jnp.min(room), 1.0)
+    by_row = arrow.table(room)
+    stops = jnp.min(by_row[:, arrow.shared], initial=1.0), jnp.min(by_row, axis=1, keepdims=True, initial=1.0)
+    length = arrow.vector(jnp.where(arrow.is_shared, *stops))
     there = (room <= 1.001 * length) | ((move != 0) & (jnp.abs(end - theta) < 1e-8))
     return jnp.where(there, end, theta + length * move), jnp.any(there)

@@ -1,29 +1,32 @@
 """What a fit rests on: its data and assumed parameters, and how the fitted parameters move with them."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gge.calibration.calibrator import is_determined, ungrouped
+from gge.calibration.calibrator import is_determined
 from gge.calibration.fit import Fit
 from gge.calibration.problem import OWN, Inputs, Problem, decided, names_of_inputs
-from gge.calibration.verdict import Optimum, differentiable_parameters
+from gge.calibration.slopes import Slopes, eliminated
+from gge.calibration.verdict import Optimum, differentiable_parameters, has_kinks, row_conditions, stationary_point
 from gge.errors import InputError
 from gge.execution.batching import Batched
 from gge.execution.cost import FEW_INPUTS, in_blocks
 from gge.execution.tracing import Array
 from gge.modelling.program import Program
 from gge.modelling.schema import measured_names, moment_names
+from gge.solver.aliases import PyTree
 
-_Group = tuple[Optimum, Inputs, Array]  # and whether its parameters are determined
+#: A vector that depends on one row, after the entries at some places of a vector of its inputs have moved.
+_Moved = Callable[[Problem, bool, PyTree, jax.Array, jax.Array | None], Array]
 
 
 def input_values(fit: Fit) -> dict[str, np.ndarray]:
     """The data and assumed parameters on which the calibration rests, by element, for those who would move them."""
-    problem, values = fit.workings.problem, ungrouped(fit.workings.inputs.values)
+    problem, values = fit.workings.problem, fit.workings.grouping.ungrouped(fit.workings.inputs.values)
     if problem.borrows:
         raise InputError(
             "This setup takes parameters from another row, which recalibrating would not measure again. "
@@ -70,63 +73,108 @@ def calibrated_names(fit: Fit) -> list[str]:
     return [name for name in fit.params.catalog if name in ours]
 
 
-def _fitted(problem: Problem, group: _Group, moves: jax.Array, places: jax.Array | None = None) -> Array:
-    """[row, parameter], after the inputs at these `places`, by default all, are moved."""
-    optimum, inputs, determined = group
+def _moved(vector: Array, moves: jax.Array, places: jax.Array | None) -> jax.Array:
+    return jnp.asarray(vector) + moves if places is None else jnp.asarray(vector).at[..., places].add(moves)
+
+
+def _fitted(
+    problem: Problem, _: bool, group: tuple[Optimum, Inputs, Array], moves: jax.Array, places: jax.Array | None
+) -> Array:
+    """The parameters of a row that is fitted alone."""
+    optimum, inputs, is_known = group
     names = names_of_inputs(problem, inputs)
-    table = jnp.asarray(names.gather(inputs.values))
-    moved = inputs._replace(
-        values=names.unflattened(table + moves if places is None else table.at[:, places].add(moves))
+    inputs = inputs._replace(values=names.unflattened(_moved(names.gather(inputs.values), moves, places)))
+    return problem.declared.parameter_names.gather(differentiable_parameters(problem, optimum, inputs, is_known))[0]
+
+
+def _in_a_pool(
+    problem: Problem, overidentified: bool, row: PyTree, moves: jax.Array, places: jax.Array | None
+) -> Array:
+    """A row's part in the optimality conditions, and then its parameters. Its z moves like an input, ahead of them."""
+    z, inputs, u, jacobian = row
+    names, parameters = names_of_inputs(problem, inputs), problem.declared.parameter_names
+    z, values = jnp.split(_moved(jnp.concatenate([z, names.gather(inputs.values)]), moves, places), [len(z)])
+    inputs = inputs._replace(values=names.unflattened(values))
+    prepared = problem.prepare(inputs)
+    found = problem.with_recorded(z[: len(problem.free)], u, prepared)
+    found = parameters.blended(decided(problem), found, problem.own_parameters(inputs.values))
+    return jnp.concatenate(
+        [row_conditions(problem, overidentified, z, (u, prepared, jacobian)), parameters.gather(found)]
     )
-    return problem.declared.parameter_names.gather(differentiable_parameters(problem, optimum, moved, determined))
 
 
 @functools.lru_cache(maxsize=256)
-def _forwards(problem: Problem) -> Batched:
-    def one(group: _Group, places: jax.Array | None) -> jax.Array:
-        still = jnp.zeros((problem.rows, len(names_of_inputs(problem, group[1]) if places is None else places)))
-        return jax.jacfwd(lambda moves: _fitted(problem, group, moves, places))(still)
+def _forwards(f: _Moved, problem: Problem, overidentified: bool, width: int) -> Batched:
+    def one(row: PyTree, places: jax.Array | None) -> jax.Array:
+        still = jnp.zeros(width if places is None else len(places))
+        return jax.jacfwd(lambda moves: f(problem, overidentified, row, moves, places))(still)
 
     return Batched(one, problem.cost, "Calibrating")
 
 
 @functools.lru_cache(maxsize=256)
-def _in_reverse(problem: Problem) -> Batched:
-    def one(row: tuple[_Group, jax.Array], places: jax.Array) -> jax.Array:
-        def combined(moves: jax.Array) -> jax.Array:
-            return jnp.einsum("rkp,rp->rk", row[1], _fitted(problem, row[0], moves, places))
-
-        return jax.jacrev(combined)(jnp.zeros((problem.rows, len(places))))
+def _in_reverse(f: _Moved, problem: Problem, overidentified: bool) -> Batched:
+    def one(row: tuple[PyTree, jax.Array], places: jax.Array) -> jax.Array:
+        return jax.jacrev(lambda moves: row[1] @ f(problem, overidentified, row[0], moves, places))(
+            jnp.zeros(len(places))
+        )
 
     return Batched(one, problem.cost, "Calibrating")
-
-
-def _groups(fit: Fit) -> _Group:
-    return fit.workings.optimum, fit.workings.inputs, is_determined(fit.workings.optimum)
-
-
-def _width(fit: Fit) -> int:
-    problem = fit.workings.problem
-    return problem.rows**2 * max(problem.system.cost.widest, len(names_of_inputs(problem, fit.workings.inputs)))
 
 
 def has_few_inputs(fit: Fit) -> bool:
     return len(names_of_inputs(fit.workings.problem, fit.workings.inputs)) <= FEW_INPUTS
 
 
-def parameter_slopes(fit: Fit, wrt: Sequence[str]) -> np.ndarray:
-    """d parameter/d input through the calibration, as [group, row, parameter, row, input]."""
-    problem, groups = fit.workings.problem, _groups(fit)
-    places = names_of_inputs(problem, fit.workings.inputs).positions(wrt)
-    if has_few_inputs(fit):
-        return _forwards(problem)(groups)[..., places]
-    return in_blocks(lambda some: _forwards(problem)(groups, some), places, _width(fit), axis=4)
-
-
-def combined_slopes(fit: Fit, weights: np.ndarray, wrt: Sequence[str]) -> np.ndarray:
-    """The same for a few sums of the parameters, with `weights` [group, row, sum, parameter], in reverse mode."""
-    problem, groups = fit.workings.problem, _groups(fit)
-    places, sums = names_of_inputs(problem, fit.workings.inputs).positions(wrt), np.arange(weights.shape[2])
-    return in_blocks(
-        lambda some: _in_reverse(problem)((groups, weights[:, :, some]), places), sums, _width(fit), axis=2
+def _jacobians(
+    fit: Fit, f: _Moved, rows: PyTree, ahead: int, wrt: Sequence[str], weights: np.ndarray | None
+) -> np.ndarray:
+    """Of `f` for each row, in the first `ahead` entries of its vector and in the inputs `wrt`."""
+    problem, names = fit.workings.problem, names_of_inputs(fit.workings.problem, fit.workings.inputs)
+    places, which = (
+        np.r_[:ahead, ahead + names.positions(wrt)],
+        (f, problem.of_one_row if ahead else problem, problem.overidentified),
     )
+    width = max(problem.system.cost.widest, len(names))
+    if weights is not None:
+        return in_blocks(
+            lambda some: _in_reverse(*which)((rows, weights[:, some]), places),
+            np.arange(weights.shape[1]),
+            width,
+            axis=1,
+        )
+    if has_few_inputs(fit):
+        return _forwards(*which, ahead + len(names))(rows)[..., places]
+    return in_blocks(lambda some: _forwards(*which, 0)(rows, some), places, width, axis=2)
+
+
+def parameter_slopes(fit: Fit, wrt: Sequence[str], weights: np.ndarray | None = None) -> Slopes:
+    """d parameter/d input through the calibration.
+
+    With `weights` [row, sum, parameter], it is of those few sums of the parameters, in reverse mode.
+    """
+    problem, grouping, optimum, inputs = (
+        getattr(fit.workings, k) for k in ("problem", "grouping", "optimum", "inputs")
+    )
+    if problem.rows == 1:
+        groups = (optimum, inputs, is_determined(problem, optimum))
+        return Slopes.of_rows_apart(_jacobians(fit, _fitted, groups, 0, wrt, weights))
+
+    arrow, count = problem.with_multipliers, len(problem.with_multipliers.is_shared)
+    z, held = grouping.ungrouped(tuple(map(arrow.table, stationary_point(problem, jax.tree.map(np.asarray, optimum)))))
+    if weights is not None:  # the conditions are needed one by one
+        weights = np.pad(weights, [(0, 0), (count, 0), (count, 0)])
+        weights[:, :count, :count] = np.eye(count)
+    found = _jacobians(
+        fit, _in_a_pool, (z, *grouping.ungrouped((inputs, optimum.u, optimum.jacobian))), count, wrt, weights
+    )
+    group, results = grouping.group_of(len(z)), found[:, count:]
+    blocks = np.where(held[:, None] | held[..., None], np.eye(count), found[:, :count, :count])
+    pushes = np.where(held[..., None], 0.0, found[:, :count, count:])
+    lost = ~(np.asarray(fit.converged) & fit.workings.determined() & np.isfinite(blocks).all(axis=(1, 2)))
+    lost = np.isin(group, group[lost])[:, None, None]
+    moves = eliminated(
+        arrow, np.where(lost, np.eye(count), blocks), np.where(lost, np.nan, pushes), group, has_kinks(problem)
+    )
+    per_z = results[..., :count]
+    return moves._replace(own=results[..., count:] + per_z @ moves.own, via=per_z @ moves.via)

@@ -26,6 +26,8 @@ _LONGEST_STEP = 1.5
 _ROUNDING = 1e-13
 #: The weight of equilibrium conditions beside the misses, where both are minimised together.
 _CONDITIONS_FIRST = 10.0
+#: Up to so many parameters, that is done for a whole group, as one dense system.
+_MOST_AT_ONCE = 200
 
 if TYPE_CHECKING:
     import optax
@@ -68,13 +70,13 @@ _LOOKING, _IN_LOGS, _AS_ASKED = range(3)
 
 def gauss_newton(problem: Problem, theta: jax.Array, u: jax.Array, prepared: Prepared, limits: Limits) -> Descent:
     """Damped Gauss-Newton. Each pass solves one trial point and takes its Jacobian through the solver."""
-    solve_step, space = l1_step if problem.loss == "l1" else squares_step, problem.system.space
+    solve_step, space, arrow = l1_step if problem.loss == "l1" else squares_step, problem.system.space, problem.arrow
 
     def step(state: _State) -> _State:
         (best, multipliers, steps, _), theta, promised, damping, correcting, stage, fresh = state
         move = jnp.where(fresh, 0.0, theta - best.theta)
         # The equilibria's tangents predict where they will be.
-        shift = jnp.where(fresh, 0.0, problem.over_rows(jnp.matmul, best.u_slope, problem.spread(move)))
+        shift = jnp.where(fresh, 0.0, problem.over_rows(jnp.matmul, best.u_slope, problem.spread(move, prepared)))
         expected, size = project(best.u + shift, space.bounds), space.size(best.u)
         trial = problem.trial(theta, expected, prepared, stage == _IN_LOGS, best.units)
         strayed = largest((trial.u - expected) / size) > 0.5 * largest(shift / size) + 0.02
@@ -91,12 +93,13 @@ def gauss_newton(problem: Problem, theta: jax.Array, u: jax.Array, prepared: Pre
 
         unit = jnp.where(stage == _IN_LOGS, 1.0, jnp.max(best.units, initial=1e-300))
         misses, size = (
-            jnp.where(correct, trial.misses - best.jacobian @ move, best.misses),
+            jnp.where(correct, trial.misses - arrow.times(best.jacobian, move), best.misses),
             problem.theta_size(best.theta),
         )
         slope = multipliers if problem.loss == "l1" else misses
         move, multipliers = along_the_ends(
-            lambda jacobian: solve_step(misses / unit, jacobian * size / unit, damping),
+            arrow,
+            lambda jacobian: solve_step(arrow, misses / unit, jacobian * arrow.by_column(size) / unit, damping),
             best.jacobian,
             slope,
             best.theta,
@@ -105,11 +108,11 @@ def gauss_newton(problem: Problem, theta: jax.Array, u: jax.Array, prepared: Pre
         multipliers = multipliers if problem.loss == "l1" else misses
         move = jnp.where(jnp.isfinite(move), move, 0.0)
         length = largest(move) / _LONGEST_STEP
-        theta, cut_short = up_to_the_ends(best.theta, size * move / jnp.maximum(length, 1.0), problem.ends)
-        loss, expected_misses = problem.value(best.misses), best.misses + best.jacobian @ (theta - best.theta)
+        theta, cut_short = up_to_the_ends(arrow, best.theta, size * move / jnp.maximum(length, 1.0), problem.ends)
+        loss, expected_misses = problem.value(best.misses), best.misses + arrow.times(best.jacobian, theta - best.theta)
         promised = jnp.where(correct, promised, loss - problem.value(expected_misses))
         exhausted = ~correct & (
-            ((promised <= 1e-15 * loss) & (~accepted | jnp.logical_not(cut_short)))
+            ((promised <= 1e-15 * loss) & ((~accepted & (arrow.rows == 1)) | jnp.logical_not(cut_short)))
             | jnp.all(jnp.abs(theta - best.theta) <= 1e-15 * jnp.abs(theta))
         )
         stopped = ~best.ok | (best.worst < _ROUNDING) | exhausted
@@ -125,9 +128,8 @@ def gauss_newton(problem: Problem, theta: jax.Array, u: jax.Array, prepared: Pre
 
     count, zero, no = problem.rows * len(problem.targets), jnp.zeros(()), jnp.asarray(False)
     theta, slope = project(theta, problem.ends), jnp.zeros((*u.shape, len(problem.free)))
-    unknown = Trial(
-        theta, u, no, jnp.zeros(count), jnp.zeros((count, len(theta))), slope, zero, jnp.full(count, jnp.nan), no
-    )
+    jacobian = jnp.zeros((problem.rows, len(problem.targets), len(problem.free)))
+    unknown = Trial(theta, u, no, jnp.zeros(count), jacobian, slope, zero, jnp.full(count, jnp.nan), no)
     start = Descent(unknown, jnp.zeros(count), jnp.int32(-1), no)
     return jax.lax.while_loop(
         lambda state: ~state.descent.stopped & (state.descent.steps < limits.max_steps),
@@ -141,6 +143,8 @@ def all_at_once(problem: Problem, theta: jax.Array, prepared: Prepared) -> tuple
 
     It needs no equilibrium along the way, so it passes regions where there is none, or several.
     """
+    if problem.rows > 1 and problem.rows * len(problem.free) > _MOST_AT_ONCE:
+        return _each_row_at_once(problem, theta, prepared)
     system = problem.system
     guess = problem.over_rows(system.guess, problem.solved_with(problem.parameters(theta, prepared)))
 
@@ -166,6 +170,19 @@ def all_at_once(problem: Problem, theta: jax.Array, prepared: Prepared) -> tuple
     typical, is_level = (np.tile(a, len(guess)) for a in (system.space.typical, system.space.is_level))
     space = Space(np.r_[np.ones(len(theta)), typical], np.r_[~problem.bounded, is_level])
     return split(descend(gaps, jnp.concatenate([theta, guess.ravel()]), space, 60, weighted, patience=60).x)
+
+
+def _each_row_at_once(problem: Problem, theta: jax.Array, prepared: Prepared) -> tuple[jax.Array, jax.Array]:
+    """The same for one row at a time, with the shared parameters left where they are."""
+    alone, shared = problem.of_one_row, problem.arrow.is_shared
+
+    def row(own: jax.Array, row: Prepared) -> tuple[jax.Array, jax.Array]:
+        row = row._replace(parameters=problem.row_parameters(own, row), is_free=row.is_free & ~shared, source=None)
+        moved, u = all_at_once(alone, own, jax.tree.map(lambda a: a[None], row))
+        return jnp.where(shared, own, moved), u[0]
+
+    own, u = problem.over_rows(row, problem.spread(theta, prepared), prepared)
+    return problem.arrow.vector(own), u[prepared.source]
 
 
 def with_optax(
@@ -250,7 +267,7 @@ def minimise(problem: Problem, theta: Array, u: Array, prepared: Prepared, metho
         theta=best.theta[:, free],
         misses=best.misses[:, targets],
         units=best.units[:, targets],
-        jacobian=best.jacobian[:, targets][..., free],
+        jacobian=best.jacobian[:, :, targets][..., free],
         u_slope=best.u_slope[..., free],
     )
     return descent._replace(best=best, multipliers=descent.multipliers[:, targets])

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from gge.calibration.grouping import Grouping
 from gge.calibration.problem import OWN, Inputs, Problem
-from gge.equilibrium.messages import refuse_invalid
+from gge.equilibrium.messages import about_rows, refuse_invalid
 from gge.errors import InputError, listing, require_known, warn
 from gge.execution.rows import take_rows
 from gge.execution.tracing import (
@@ -20,11 +21,13 @@ from gge.execution.tracing import (
     xp,
 )
 from gge.modelling.catalog import Arrays, Catalog
-from gge.modelling.changes import ByRow, Cells, Change, Changes, RowIndex, cells_of, elements_named
+from gge.modelling.changes import ByRow, Cells, Change, Changes, cells_of, elements_named
 from gge.modelling.declarations import Setup, WeightRule
 from gge.modelling.inspection import declaration
 from gge.modelling.model import Model, fitted_variant
+from gge.modelling.row_index import RowIndex
 from gge.modelling.schema import (
+    SE_SUFFIX,
     assumed_values,
     data_fields,
     filled,
@@ -38,8 +41,8 @@ from gge.modelling.system import System, system_of
 from gge.modelling.table import Table, cells_given
 from gge.modelling.values import Named
 
-#: Rows that share parameters are one dense problem, whose cost grows with the cube of their number.
-MOST_POOLED_PARAMETERS = 500
+#: Where rows share parameters, each has a matrix of (free parameters + targets)^2 numbers. This is their sum's limit.
+MOST_NUMBERS_IN_BLOCKS = 40_000_000
 MOST_FREE_IN_A_ROW = 2000
 
 
@@ -96,6 +99,8 @@ def chosen_setup(
     pool: Sequence[str] | None = None,
     loss: str | None = None,
     errors: str | None = None,
+    pool_by: str | None = None,
+    weighting: str | None = None,
 ) -> Setup:
     """The model's own or a named setup, with the user's changes. A fixed parameter is no longer free."""
     system = system_of(model)
@@ -113,6 +118,14 @@ def chosen_setup(
     require_known((name for name in weights if set(targets).isdisjoint(outcomes.expanded([name]))), targets, "target")
     require_known([loss or base.loss], ("squares", "l1"), "loss")
     require_known([errors or base.errors], ("relative", "absolute", "log"), "kind of errors")
+    if weighting := weighting or base.weighting:
+        require_known([weighting], ["inverse-variance"], "weighting")
+        if (loss or base.loss) != "squares" or not all(
+            isinstance(w, numbers.Real) and w == 0 for w in weights.values()
+        ):
+            raise InputError("Inverse variances weight a least-squares fit. Leave out --loss, and any weight but 0.")
+    if pool_by and not pooled:
+        raise InputError(f"--pool-by {pool_by} needs a parameter to share. Name it with --pool.")
     # One element of a free array may be fixed, or one of a fixed array freed.
     named = {parameters.spelling(name.removeprefix("+")) for name in names_of(free or ())}
     if both := {
@@ -151,11 +164,13 @@ def chosen_setup(
         held_in={k: label for name, label in base.held_in.items() for k in parameters.expanded([name])},
         loss=loss or base.loss,
         errors=errors or base.errors,
+        pool_by=pool_by or base.pool_by,
+        weighting=weighting,
     )
 
 
-def pose(model: Model, data: Table, setup: Setup, start: Changes | None = None) -> tuple[Problem, Inputs]:
-    """The problem, and its inputs with one row for each row of the data."""
+def pose(model: Model, data: Table, setup: Setup, start: Changes | None = None) -> tuple[Problem, Grouping, Inputs]:
+    """The problem, which rows are fitted together, and their inputs as [group, seat]."""
     system, start = system_of(model), dict(start or {})
     names, parameters, rows_index = system.data_names, system.parameter_names, data.row_index
     start = _spelt(parameters, "free parameter", start)
@@ -179,24 +194,26 @@ def pose(model: Model, data: Table, setup: Setup, start: Changes | None = None) 
     _guard_placeholders(model, table, in_columns, setup, given)
     for name, label in setup.borrowed.items():
         if elements := [element for element in parameters.expanded([name]) if element not in given]:
-            values: Any = parameters.gather(_measured_in(system, table, label), elements)
+            values: Any = _measured_in(system, table, label, elements).T
             table, given = table.replace(**dict(zip(elements, values, strict=True))), given | set(elements)
     refuse_invalid(model, table, given)
 
-    position = {label: row for row, label in enumerate(data.labels)}
-    held = tuple((name, position.get(label, 0)) for name, label in setup.held_in.items() if name in setup.free)
-    rows = len(data) if setup.pool or held else 1
+    grouping = _grouping(setup, rows_index)
     if len(setup.free) > MOST_FREE_IN_A_ROW:
         raise InputError(
             f"{len(setup.free):,} parameters are free, and the limit is {MOST_FREE_IN_A_ROW:,}. Compute those that "
             f"follow from the data in the model's `measured`, or fix some."
         )
-    if rows > 1 and rows * len(setup.free) > MOST_POOLED_PARAMETERS:
+    most = max(
+        MOST_NUMBERS_IN_BLOCKS // max(len(setup.free) + len(setup.targets), 1) ** 2, 500 // max(len(setup.free), 1)
+    )
+    if grouping.seats > 1 and grouping.members.size > most:
         raise InputError(
-            f"{rows:,} rows with shared parameters make one problem of over {MOST_POOLED_PARAMETERS:,} "
-            f"parameters. Calibrate fewer rows together, or fix the shared parameters."
+            f"With {len(setup.free):,} free parameters and {len(setup.targets):,} targets in a row, at most {most:,} "
+            f"rows can share parameters, and these count as {grouping.members.size:,}. Calibrate fewer together."
         )
-    rules = tuple((name, rule) for name, rule in setup.weights.items() if callable(rule))
+    by_variance = setup.weighting is not None
+    rules = tuple((name, rule) for name, rule in setup.weights.items() if callable(rule) and not by_variance)
     # Only names that the model would otherwise overwrite shape the compiled code.
     overwritable = measured_names(model) | set(setup.free)
     problem = Problem(
@@ -207,17 +224,58 @@ def pose(model: Model, data: Table, setup: Setup, start: Changes | None = None) 
         tuple(setup.targets),
         frozenset(given & overwritable),
         setup.loss,
-        setup.errors,
+        "relative" if by_variance and setup.errors == "absolute" else setup.errors,  # the same loss, and free of units
         rules,
-        rows,
+        grouping.seats,
         tuple(setup.pool),
-        held,
+        tuple(dict.fromkeys(name for name, _ in grouping.held)),
         bool(setup.borrowed),
         frozenset(_own_moments(model, in_columns)),
         _widest(model, setup),
+        by_variance,
     )
     values = table.columns | {OWN + name: table.columns[name] for name in observations} | observations
-    return problem, Inputs(values, _weights(problem.system.outcome_names, setup, rows_index))
+    weights = _weights(problem.system.outcome_names, setup, rows_index)
+    if by_variance:
+        weights = (weights > 0) / _standard_errors(data, setup.targets, weights > 0) ** 2
+    inputs = grouping.grouped(Inputs(values, weights))
+    if not problem.is_alone:
+        inputs = Inputs(inputs.values, inputs.weights * grouping.is_real[..., None], grouping.seating(problem.free))
+    return problem, grouping, inputs
+
+
+def _grouping(setup: Setup, rows: RowIndex) -> Grouping:
+    """In each group, a normalisation holds in the first row that its label names, or else in the first row."""
+    held_in = {name: str(label) for name, label in setup.held_in.items() if name in setup.free}
+    by = setup.pool_by if setup.pool or held_in else None
+    groups = rows.groups_by(by) if by else (0,) * len(rows.labels)
+    if not held_in and (not setup.pool or len(set(groups)) == len(groups)):
+        return Grouping()
+    held = []
+    for name, label in held_in.items():
+        in_order = [*rows.named.get(label, ()), *range(len(groups))]
+        held += [(name, row) for row in sorted({groups[row]: row for row in reversed(in_order)}.values())]
+    return Grouping(groups, tuple(held), by)
+
+
+def _standard_errors(data: Table, targets: Sequence[str], needed: Array) -> Array:
+    """[row, target]."""
+    if lacking := [name + SE_SUFFIX for name in targets if name + SE_SUFFIX not in data]:
+        raise InputError(
+            f"Weighting by inverse variances needs {listing(lacking)}. Add each, or drop its target with a weight of 0."
+        )
+    errors = xp.where(needed, data.catalog.gather(data.columns, [name + SE_SUFFIX for name in targets]), 1.0)
+    _refuse_exact(data.labels, targets, errors)
+    return errors
+
+
+@if_known(nothing)
+def _refuse_exact(labels: Sequence[str], targets: Sequence[str], errors: np.ndarray) -> None:
+    text = "must be above zero, to weight by its inverse variance. Fill it in, or drop the row"
+    if faults := about_rows(
+        labels, {f"{k}{SE_SUFFIX} {text}": ~(e > 0) for k, e in zip(targets, errors.T, strict=True)}
+    ):
+        raise InputError("\n".join(faults))
 
 
 def _where_free(table: Table, setup: Setup, name: str, start: Change) -> Change | Cells:
@@ -294,9 +352,17 @@ def _widest(model: Model, setup: Setup) -> tuple[tuple[str, ...], tuple[str, ...
     return (), ()
 
 
-def _measured_in(system: System, table: Table, label: str) -> Named:
-    """The measured parameters of the row whose label is, or begins with, this word."""
-    rows = [row for row, text in enumerate(table.labels) if text.lower().split()[:1] == [label.lower()]]
-    if not rows:
-        raise InputError(f"This setup takes values from the {table.label} {label!r}. Keep that row in the data.")
-    return system.parameter_names.updated({}, system.measured(take_rows(table.columns, rows[0])))
+def _measured_in(system: System, table: Table, label: str, elements: Sequence[str]) -> Array:
+    """[row, element], as measured in the row whose label begins with this word; in a panel, in the same year."""
+    rows, years = table.row_index, table.row_index.years or ("",) * len(table)
+    named = [row for row, text in enumerate(rows.labels) if text.lower().split()[:1] == [label.lower()]]
+    sources = {years[row]: row for row in reversed(named)}
+    if lacking := [year for year in dict.fromkeys(years) if year not in sources]:
+        when = f" in {listing(lacking)}" * rows.is_panel
+        raise InputError(f"This setup takes values from the {table.label} {label!r}{when}. Keep that row in the data.")
+    names = system.parameter_names
+    found = {
+        year: names.gather(names.updated({}, system.measured(take_rows(table.columns, row))), elements)
+        for year, row in sources.items()
+    }
+    return xp.stack([found[year] for year in years])

@@ -1,6 +1,6 @@
 """A calibration problem: the misses of one group of rows as a function of its free parameters.
 
-Rows are fitted one by one, each its own group, unless they share parameters; then all form one group. The
+Rows are fitted one by one, each its own group, unless they share parameters. The
 free parameters of a group are the vector `theta`, in which each range is stretched over the real line. Every list of
 names here is of elements: an array that is free, or a target, stands in it once for each.
 """
@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gge.calibration.coordinates import Stretch, natural_unit, stretch_of
+from gge.calibration.grouping import Seat
 from gge.equilibrium.branch import quick_search
 from gge.equilibrium.locate import differentiable_root
 from gge.equilibrium.requirements import all_hold
@@ -38,6 +39,7 @@ from gge.modelling.schema import (
 )
 from gge.modelling.system import Point, System, as_floats
 from gge.solver.aliases import Numbers, PyTree
+from gge.solver.arrow import Arrow
 from gge.solver.bounds import Bounds
 from gge.solver.status import Status
 
@@ -54,6 +56,7 @@ class Inputs(NamedTuple):
 
     values: Point  # data and assumed parameters; a free parameter's entry is its start
     weights: Array
+    seat: Seat | None = None  # unless each row is alone
 
 
 class Prepared(NamedTuple):
@@ -63,6 +66,7 @@ class Prepared(NamedTuple):
     observed: Array
     weights: Array
     is_free: Array  # false where the row holds a free parameter at its value in `parameters`
+    source: Array | None = None  # as in `Seat`
 
 
 class Trial(NamedTuple):
@@ -72,7 +76,7 @@ class Trial(NamedTuple):
     u: jax.Array
     ok: jax.Array
     misses: jax.Array  # weighted, for all rows and targets in one vector
-    jacobian: jax.Array
+    jacobian: jax.Array  # [row, target, free parameter]
     u_slope: jax.Array
     worst: jax.Array  # the largest miss before weighting
     units: jax.Array  # what each miss is compared with
@@ -94,11 +98,17 @@ class Problem:
     weight_rules: tuple[tuple[str, WeightRule], ...] = ()
     rows: int = 1
     pool: tuple[str, ...] = ()
-    held: tuple[tuple[str, int], ...] = ()
+    held: tuple[str, ...] = ()  # free parameters that one row keeps at their assumed values
     borrows: bool = False  # some inputs were measured in another row
     observed: frozenset[str] = frozenset()  # moments for which the table has a column of its own
     #: The free parameters and targets before some were fixed or dropped: see `general`.
     widest: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())
+    by_variance: bool = False  # the weights are one over the variances of the observed moments
+
+    @property
+    def of_one_row(self) -> "Problem":
+        """For a program of a single row, which then serves a panel of any length."""
+        return dataclasses.replace(self, rows=1, pool=(), held=())
 
     @property
     def general(self) -> "Problem":
@@ -106,7 +116,7 @@ class Problem:
 
         There a fixed parameter is held and a dropped target has no weight, which are data and not code.
         """
-        free, targets = self.widest if self.rows == 1 and self.free and not self.held else ((), ())
+        free, targets = self.widest if self.is_alone and self.free else ((), ())
         return dataclasses.replace(
             self,
             model=self.system.model,
@@ -118,6 +128,7 @@ class Problem:
             borrows=False,
             observed=frozenset(),
             widest=((), ()),
+            by_variance=False,
         )
 
     @property
@@ -128,51 +139,54 @@ class Problem:
     @functools.cached_property
     def cost(self) -> Cost:
         """Of a group. Each row has two Jacobians: in its unknowns, and in its parameters."""
-        return self.system.cost._replace(unknowns=max(self.system.size, self.size), rows=2 * self.rows)
+        return self.system.cost._replace(unknowns=max(self.system.size, len(self.free)), rows=2 * self.rows)
+
+    @property
+    def is_alone(self) -> bool:
+        """Whether a group is one row, with all its free parameters to choose."""
+        return self.rows == 1 and not self.held
 
     @functools.cached_property
-    def slots(self) -> np.ndarray:
-        """Where each row finds each free parameter in `theta`; -1 where the row holds it."""
-        slots, used = np.full((self.rows, len(self.free)), -1), 0
-        held, pool = set(self.held), set(self.pool)
-        for j, name in enumerate(self.free):
-            rows = [row for row in range(self.rows) if (name, row) not in held]
-            slots[rows, j] = used if name in pool else used + np.arange(len(rows))
-            used = slots.max() + 1
-        return slots
+    def arrow(self) -> Arrow:
+        """Of `theta`. It has an entry too for a parameter that a row holds, which is then not `live`."""
+        return Arrow.of(self.rows, np.isin(self.free, self.pool).tolist())
+
+    @functools.cached_property
+    def with_multipliers(self) -> Arrow:
+        """Of `theta` followed by a number for each miss."""
+        return self.arrow.widened(len(self.targets))
 
     @property
     def size(self) -> int:
-        return int(self.slots.max(initial=-1)) + 1
+        return self.arrow.size
+
+    @property
+    def spare_targets(self) -> int:
+        """How many more there are than parameters to choose, in a group without empty seats."""
+        return self.rows * len(self.targets) - self.size + len(set(self.held) - set(self.pool if self.rows > 1 else ()))
 
     @property
     def overidentified(self) -> bool:
-        return self.rows * len(self.targets) > self.size
-
-    @functools.cached_property
-    def owners(self) -> list[tuple[int, int]]:
-        """For each entry of `theta`, the first row that uses it and its place in `free`."""
-        used, first = np.unique(self.slots, return_index=True)
-        return [divmod(int(place), len(self.free)) for place in first[used >= 0]]
+        return self.spare_targets > 0
 
     @functools.cached_property
     def stretches(self) -> list[tuple[Run, Stretch]]:
         runs = self.system.parameter_names.runs(self.free)
         return [(run, stretch_of(self.system.parameters[run.symbol.name], run)) for run in runs]
 
-    def _by_slot(self, read: Callable[[Stretch], T]) -> list[T]:
+    def _by_slot(self, read: Callable[[Stretch], object]) -> np.ndarray:
         by_free = [value for run, stretch in self.stretches for value in [read(stretch)] * len(run.places)]
-        return [by_free[j] for _, j in self.owners]
+        return np.array(by_free)[self.arrow.place_of]
 
     @functools.cached_property
     def bounded(self) -> np.ndarray:
         """Which entries of `theta` are logs or logits."""
-        return np.array(self._by_slot(lambda s: s.allowed.has_end), bool)
+        return self._by_slot(lambda s: s.allowed.has_end).astype(bool)
 
     @functools.cached_property
     def ends(self) -> Bounds | None:
         """The closed ends of the ranges, as bounds on `theta`."""
-        ends = Bounds(np.array(self._by_slot(lambda s: s.lower)), np.array(self._by_slot(lambda s: s.upper)))
+        ends = Bounds(self._by_slot(lambda s: s.lower), self._by_slot(lambda s: s.upper))
         return ends if np.isfinite(ends).any() else None
 
     def at_an_end(self, theta: Array) -> Array:
@@ -202,10 +216,13 @@ class Problem:
         observed = jnp.asarray(self.declared.data_names.gather(self.observations(values), self.targets), float)
         by_rule = {name: rule(self.declared.d_values(values)) for name, rule in self.weight_rules}
         factors = outcomes.gather(outcomes.updated(outcomes.unflattened(np.ones(len(outcomes))), by_rule), self.targets)
-        return Prepared(self.own_parameters(values), observed, inputs.weights * factors, jnp.ones(len(self.free), bool))
+        if self.by_variance:
+            factors = factors / self.miss_per_moment(observed) ** 2
+        seat = inputs.seat or (jnp.ones(len(self.free), bool), None)
+        return Prepared(self.own_parameters(values), observed, inputs.weights * factors, *seat)
 
     def prepare_group(self, inputs: Inputs) -> Prepared:
-        return self.over_rows(self.prepare, inputs)._replace(is_free=jnp.asarray(self.slots >= 0))
+        return self.over_rows(self.prepare, inputs)
 
     def start(self, inputs: Inputs, closed_form: bool) -> tuple[jax.Array, jax.Array]:
         """The row's free parameters at the start, stretched; and whether its data are possible."""
@@ -289,9 +306,26 @@ class Problem:
             return predicted - observed
         return (predicted - observed) / jnp.where(observed == 0, 1.0, jnp.abs(observed))
 
+    def miss_per_moment(self, observed: Array) -> jax.Array:
+        """The slope of each miss at the data, and not at the prediction: for a log miss, one over the data."""
+        return jax.grad(lambda moments: self.distance(moments, observed).sum())(observed)
+
     def row_scale(self, prepared: Prepared) -> Any:
         """A weight multiplies the squared miss, or the absolute one."""
-        return prepared.weights if self.loss == "l1" else jnp.sqrt(prepared.weights)
+        counts = prepared.weights > 0  # the root of zero has no derivative
+        return prepared.weights if self.loss == "l1" else counts * jnp.sqrt(jnp.where(counts, prepared.weights, 1.0))
+
+    def weighted_misses(self, own: jax.Array, u: jax.Array, prepared: Prepared) -> jax.Array:
+        """Differentiable through the equilibrium `u`, which must be that of the row's free parameters, `own`."""
+        p = self.row_parameters(own, prepared)
+        root = differentiable_root(self.system, u, self.solved_with(p))
+        return self.row_scale(prepared) * self.row_misses(root, p, prepared)
+
+    def with_recorded(self, own: jax.Array, u: jax.Array, prepared: Prepared) -> Point:
+        """All of the row's parameters, with those that the model reads off the equilibrium."""
+        p = self.row_parameters(own, prepared)
+        root = differentiable_root(self.system, u, self.solved_with(p))
+        return self.declared.parameter_names.updated(p, as_floats(self.system.at(self.model.recorded, root, p)))
 
     # One group
 
@@ -300,20 +334,23 @@ class Problem:
             return blockwise(lambda row: f(*row), rows, traced_lanes(self.system.cost))
         return jax.tree.map(lambda a: a[None], f(*jax.tree.map(lambda a: a[0], rows)))
 
-    def spread(self, theta: jax.Array) -> jax.Array:
+    def spread(self, theta: Array, prepared: Prepared) -> jax.Array:
         """`theta` as a table of rows by free parameters."""
-        return theta[None] if self.rows == 1 and not self.held else theta[np.maximum(self.slots, 0)]
+        table = jnp.asarray(self.arrow.table(theta))
+        return table if prepared.source is None else table[prepared.source]
 
-    def gather(self, own: Array) -> Array:
-        """The reverse of `spread`, on the last two axes; a shared parameter takes the rows' mean."""
-        flat = own.reshape(*own.shape[:-2], -1)
-        if self.rows == 1 and not self.held:
-            return flat
-        picks = self.slots.reshape(-1, 1) == np.arange(self.size)
-        return xp.where(picks.any(axis=1), flat, 0.0) @ (picks / picks.sum(axis=0))
+    def is_real(self, seats: Prepared | Seat) -> Array:
+        """[row]: false for one that only fills up its group."""
+        return np.ones(self.rows, bool) if seats.source is None else seats.source == np.arange(self.rows)
+
+    def live(self, seats: Prepared | Seat) -> Array:
+        """Which entries of `theta` some row uses."""
+        if self.is_alone:
+            return np.ones(self.size, bool)
+        return self.arrow.summed(1 * (seats.is_free & self.is_real(seats)[..., None])) > 0
 
     def parameters(self, theta: jax.Array, prepared: Prepared) -> Point:
-        return self.over_rows(self.row_parameters, self.spread(theta), prepared)
+        return self.over_rows(self.row_parameters, self.spread(theta, prepared), prepared)
 
     def search(self, theta: jax.Array, u0: jax.Array, prepared: Prepared) -> tuple[jax.Array, jax.Array]:
         """The rows' equilibria near `u0`, and whether all were found. The others are NaN."""
@@ -326,13 +363,8 @@ class Problem:
         return jnp.where(converged[:, None], found.x, jnp.nan), jnp.all(converged)
 
     def misses(self, theta: jax.Array, u: jax.Array, prepared: Prepared) -> jax.Array:
-        """The weighted misses, differentiable through the equilibria `u`, which must be those of `theta`."""
-
-        def one(u: jax.Array, p: Point, row: Prepared) -> jax.Array:
-            root = differentiable_root(self.system, u, self.solved_with(p))
-            return self.row_scale(row) * self.row_misses(root, p, row)
-
-        return self.over_rows(one, u, self.parameters(theta, prepared), prepared).ravel()
+        """The `weighted_misses` of all rows, in one vector."""
+        return self.over_rows(self.weighted_misses, self.spread(theta, prepared), u, prepared).ravel()
 
     def trial(
         self,
@@ -360,12 +392,9 @@ class Problem:
             worst = jnp.max(jnp.abs(misses) / jnp.where(in_logs, 1.0, unit), initial=0.0)
             return scale * misses, scale[:, None] * slope, u_slope, worst, unit, jnp.any(far & (scale > 0))
 
-        # Each row is differentiated in its own parameters only, and the blocks are then put in place.
         units = jnp.broadcast_to(units, prepared.observed.size).reshape(prepared.observed.shape)
-        misses, blocks, u_slope, worst, units, distant = self.over_rows(row, self.spread(theta), u, prepared, units)
-        if self.rows > 1 or self.held:
-            blocks = jnp.einsum("rtf,rfp->rtp", blocks, 1.0 * (self.slots[..., None] == np.arange(self.size)))
-        jacobian = blocks.reshape(misses.size, self.size)
+        own = self.spread(theta, prepared)
+        misses, jacobian, u_slope, worst, units, distant = self.over_rows(row, own, u, prepared, units)
         ok &= jnp.isfinite(jnp.sum(misses) + jnp.sum(jacobian))
         return Trial(theta, u, ok, misses.ravel(), jacobian, u_slope, jnp.max(worst), units.ravel(), jnp.any(distant))
 

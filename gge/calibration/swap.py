@@ -9,7 +9,6 @@ import functools
 import jax
 import numpy as np
 
-from gge.calibration.calibrator import ungrouped
 from gge.calibration.fit import Fit
 from gge.calibration.problem import Problem, names_of_inputs
 from gge.equilibrium.requirements import all_hold, parameters_valid
@@ -93,8 +92,11 @@ def _free_unknowns(problem: Problem) -> dict[str, Run]:
 
 def swapped(fit: Fit) -> tuple[Model, Params] | None:
     """That model, and the fit's inputs with its solution to set out from. None unless each row is a square system."""
-    problem, values = fit.workings.problem, jax.tree.map(np.asarray, ungrouped(fit.workings.inputs.values))
-    is_square = problem.rows == 1 and not problem.held and 0 < len(problem.free) == len(problem.targets)
+    problem, values = (
+        fit.workings.problem,
+        jax.tree.map(np.asarray, fit.workings.grouping.ungrouped(fit.workings.inputs.values)),
+    )
+    is_square = problem.is_alone and 0 < len(problem.free) == len(problem.targets)
     all_aimed_at = not problem.weight_rules and np.all(fit.workings.inputs.weights > 0)
     if not (is_square and all_aimed_at and problem.system is problem.declared) or fit.params.anchor is None:
         return None

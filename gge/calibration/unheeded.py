@@ -31,14 +31,14 @@ def without_effect(fit: Fit, method: Method, asked: Named) -> Iterator[str]:
     elif "starts" not in asked:
         yield from any_of(("seed",), "as there is only one start. Add --starts N")
     if not problem.overidentified and _surely(fit.converged):
-        yield from any_of(("loss", "errors"), "as every target is met")
+        yield from any_of(("loss", "errors", "weighting"), "as every target is met")
         weights = fit.workings.inputs.weights  # one of zero drops a target, which is an effect
         if set(problem.system.outcome_names.expanded(asked.get("weights", {}))) & set(problem.targets) and _surely(
             weights > 0
         ):
             yield "weights: no effect, as every target is met."
-    if len(fit.data) == 1:
-        yield from any_of(("pool",), "as there is only one row")
+    if problem.rows == 1 and problem.pool:
+        yield from any_of(("pool", "pool_by"), "as there is only one row" + " in each group" * (len(fit.data) > 1))
 
     names, recorded = declared.data_names, recorded_names(fit.model)
     in_use = declared.moments.reads() | declared.measured.reads() | names.keys_of([*problem.targets, *recorded])

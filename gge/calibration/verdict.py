@@ -7,17 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gge.calibration.curvature import shape_of
+from gge.calibration.curvature import Shape, shape_of
+from gge.calibration.damped_steps import saddle_blocks
 from gge.calibration.minimisers import Descent
 from gge.calibration.problem import Inputs, Prepared, Problem, decided
-from gge.equilibrium.locate import differentiable_root
-from gge.execution.tracing import Array
-from gge.modelling.system import Point, as_floats
+from gge.execution.tracing import Array, xp
+from gge.modelling.system import Point
 from gge.solver.aliases import Numbers, PyTree
-from gge.solver.bounds import Bounds, binding, largest, project, unmet, violation
+from gge.solver.bounds import Bounds, binding, largest, project, resting, unmet, violation
 from gge.solver.control import choose
-from gge.solver.implicit import contained, implicit
-from gge.solver.linear import pivoted_solve
+from gge.solver.implicit import contained, implicit, implicit_by_rows
 from gge.solver.scaling import Space
 from gge.solver.status import Status, first_that_applies
 
@@ -41,9 +40,10 @@ class Optimum(NamedTuple):
     status: Array
     steps: Array
     misses: Array
-    jacobian: Array
-    #: What identification is judged on: the Jacobian without units or weights, and with any flat direction removed.
-    effects: Array
+    jacobian: Array  # [row, target, free parameter]
+    effects: Array  # what identification is judged on: the Jacobian without units or weights
+    live: Array  # the entries of `theta` that some row uses
+    flat: Array  # each one's share in the directions in which an L1 loss does not change
     downhill: Array  # a direction in which a stationary loss still falls; else zero
     faulty: Array  # [row]: those that the group failed for
 
@@ -53,10 +53,37 @@ def _optimality(problem: Problem, gradient: jax.Array, y: jax.Array, misses: jax
     return jnp.concatenate([gradient, -misses if problem.loss == "l1" else y - misses])
 
 
-def _conditions(problem: Problem, z: jax.Array, args: tuple[jax.Array, Prepared]) -> jax.Array:
-    theta, y = z[: problem.size], z[problem.size :]
-    misses, pull_back = jax.vjp(lambda t: problem.misses(t, *args), theta)
+def row_conditions(
+    problem: Problem, overidentified: bool, z: jax.Array, args: tuple[jax.Array, Prepared, jax.Array]
+) -> jax.Array:
+    """One row's part in them, in its free parameters and multipliers. `args` ends with its Jacobian at the optimum.
+
+    Without spare targets y is zero wherever J is regular, so a constant J will do, and saves the second derivatives.
+    """
+    (own, y), (u, row, jacobian) = jnp.split(z, [len(problem.free)]), args
+    if not overidentified:
+        return jnp.concatenate([y @ jacobian, y - problem.weighted_misses(own, u, row)])
+    misses, pull_back = jax.vjp(lambda own: problem.weighted_misses(own, u, row), own)
     return _optimality(problem, pull_back(y)[0], y, misses)
+
+
+def has_kinks(problem: Problem) -> bool:
+    """Whether a single row may pin down a shared parameter, as the middle one does a median."""
+    return problem.loss == "l1" and problem.overidentified
+
+
+def stationary_point(problem: Problem, optimum: Optimum) -> tuple[Any, Any]:
+    """The z of one group or of several, and which of its entries stay where they are as the inputs move."""
+    y, missed = optimum.misses * problem.overidentified, xp.zeros_like(optimum.misses, bool)
+    if has_kinks(problem):  # exactly at +-1 wherever a target is missed
+        missed = xp.abs(y) > 1 - xp.abs(optimum.multipliers)
+        y, unweighted = xp.where(missed, xp.sign(y), optimum.multipliers), xp.all(optimum.jacobian == 0, axis=-1)
+        missed |= unweighted.reshape(y.shape)
+    held, ends = ~optimum.live, problem.ends
+    if ends and problem.overidentified:
+        gradient = problem.arrow.summed(xp.sum(y.reshape(*optimum.jacobian.shape[:-1], 1) * optimum.jacobian, axis=-2))
+        held |= resting(optimum.theta, gradient, ends)
+    return xp.concatenate([optimum.theta, y], axis=-1), xp.concatenate([held, missed], axis=-1)
 
 
 def _space(problem: Problem) -> Space:
@@ -68,45 +95,52 @@ def _space(problem: Problem) -> Space:
     return Space(1.0, np.r_[~problem.bounded, np.zeros(count, bool)], bounds if np.isfinite(bounds).any() else None)
 
 
+def unpolished(problem: Problem, descent: Descent) -> tuple[Descent, jax.Array]:
+    return descent, jnp.zeros((problem.rows, len(problem.free), len(problem.free)))
+
+
 def polished(problem: Problem, descent: Descent, prepared: Prepared) -> tuple[Descent, jax.Array]:
     """Newton on the optimality conditions: where misses remain, comparing losses finds only half the digits.
 
     The curvature, also returned, is a difference of exact gradients. That compiles in half the time of second
     derivatives, and affects how fast the steps converge but not where.
     """
-    size, bounds = problem.size, _space(problem).bounds
+    size, bounds, arrow, wider = problem.size, _space(problem).bounds, problem.arrow, problem.with_multipliers
+    unused = jnp.concatenate([~problem.live(prepared), jnp.zeros(wider.size - size, bool)])
     inward = jnp.where(descent.best.theta + 1e-3 >= problem.ends.upper, -1, 1) if problem.ends else 1
     nudge = _NUDGE * inward * problem.theta_size(descent.best.theta)
-    nudges = nudge * np.eye(size + 1, size, -1)
+    # No row feels another's own parameters, so one nudge serves that parameter in all of them.
+    nudges = nudge * (arrow.place_of == np.arange(-1, len(problem.free))[:, None])
 
     def step(state: _Polishing) -> _Polishing:
         z, kept, smallest, steps = state
         trials = jax.lax.map(lambda nudge: problem.trial(z[:size] + nudge, kept[0].best.u, prepared), nudges)
         here, y = jax.tree.map(lambda a: a[0], trials), z[size:]
-        gradients = y @ trials.jacobian
-        f = _optimality(problem, gradients[0], y, here.misses)
-        own_slope = (problem.loss != "l1") * jnp.eye(len(y))
-        curvature = (gradients[1:] - gradients[0]).T / nudge
-        matrix = jnp.block([[curvature, here.jacobian.T], [-here.jacobian, own_slope]])
-        if bounds is not None:
-            matrix = jnp.where(binding(z, f, bounds)[0][:, None], jnp.eye(len(z)), matrix)
+        gradients = jnp.sum(y.reshape(problem.rows, -1, 1) * trials.jacobian, axis=2)
+        f = _optimality(problem, arrow.summed(gradients[0]), y, here.misses)
+        curvature = jnp.moveaxis(gradients[1:] - gradients[0], 0, 2) / arrow.by_column(nudge)
+        matrix = saddle_blocks(curvature, here.jacobian, -1, jnp.full(len(y), 1.0 * (problem.loss != "l1")))
+        held = unused if bounds is None else unused | binding(z, f, bounds)[0]
+        if has_kinks(problem):  # a target without weight has any multiplier
+            held |= jnp.concatenate([jnp.zeros(size, bool), prepared.weights.ravel() == 0])
+        matrix = jnp.where(wider.table(held)[..., None], wider.identity, matrix)
         gap = violation(z, f, bounds)
         no_worse = here.ok & (problem.value(here.misses) <= problem.value(descent.best.misses) * (1 + 1e-9))
         kept = choose(
             no_worse & (largest(gap) < smallest), (descent._replace(best=here, multipliers=y), curvature), kept
         )
         going = (largest(gap) < smallest) & (largest(gap) > 1e-13)
-        z = project(z - pivoted_solve(matrix, gap), bounds)
+        z = project(z - wider.solve(matrix, gap, singular_rows=has_kinks(problem)), bounds)
         return z, kept, largest(gap), jnp.where(going, steps + 1, _POLISHING_STEPS)
 
     start: PyTree
-    start = (jnp.concatenate([descent.best.theta, descent.multipliers]), (descent, jnp.zeros((size, size))), jnp.inf, 0)
+    start = (jnp.concatenate([descent.best.theta, descent.multipliers]), unpolished(problem, descent), jnp.inf, 0)
     return jax.lax.while_loop(lambda state: state[3] < _POLISHING_STEPS, step, start)[1]
 
 
 def at_the_edge(problem: Problem, theta: Any, effects: Array) -> Array:
     """Which parameters have run off towards an open end. A large log alone may only mean dollars."""
-    return problem.bounded & (abs(theta) > _EDGE) & ((effects**2).sum(axis=-2) < 1e-12)
+    return problem.bounded & (abs(theta) > _EDGE) & (problem.arrow.lengths(effects) < 1e-6)
 
 
 def concluded(
@@ -116,48 +150,44 @@ def concluded(
 
     Given the `curvature`, it also says whether such a point is a minimum, and the only one nearby.
     """
-    best, met = descent.best, descent.best.worst <= tol
-    unit = problem.row_scale(prepared).ravel() * best.units
-    effects = best.jacobian * problem.theta_size(best.theta) / jnp.where(unit > 0, unit, 1.0)[:, None]
-    stationary, failure = jnp.asarray(False), Status.TARGETS_MISSED
+    best, met, arrow, live = descent.best, descent.best.worst <= tol, problem.arrow, problem.live(prepared)
+    unit = problem.row_scale(prepared) * best.units.reshape(problem.rows, -1)
+    effects = (
+        best.jacobian * arrow.by_column(problem.theta_size(best.theta)) / jnp.where(unit > 0, unit, 1.0)[..., None]
+    )
+    # A short group may have no targets to spare, though a full one has.
+    has_spare = jnp.sum(problem.is_real(prepared)) * len(problem.targets) > jnp.sum(live)
+    stationary = jnp.asarray(False)
     if problem.overidentified:
         r, jacobian = descent.best.misses, descent.best.jacobian
         y = descent.multipliers if problem.loss == "l1" else r
         # Relative to each column's length, so that a slope that fades at a range's edge does not pass.
-        right_angle = (_STATIONARY * jnp.linalg.norm(y) + 1e-13) * jnp.linalg.norm(jacobian, axis=0)
-        stationary, failure = (
-            jnp.all(jnp.abs(unmet(best.theta, y @ jacobian, problem.ends)) <= right_angle),
-            Status.STALLED,
-        )
+        right_angle = (_STATIONARY * jnp.linalg.norm(y) + 1e-13) * arrow.lengths(jacobian)
+        stationary = jnp.all(jnp.abs(unmet(best.theta, arrow.pulled(y, jacobian), problem.ends)) <= right_angle)
         if problem.loss == "l1":
             stationary &= jnp.sum(jnp.abs(r) - y * r) <= 1e-9 * (1 + jnp.sum(jnp.abs(r)))
     status = first_that_applies(
         (~best.ok, Status.INFEASIBLE_START),
         (met, Status.CONVERGED),
-        (problem.overidentified & jnp.any(at_the_edge(problem, best.theta, effects)), Status.AT_BOUND),
+        (~has_spare, Status.TARGETS_MISSED),
+        (jnp.any(at_the_edge(problem, best.theta, effects) & live), Status.AT_BOUND),
         (stationary, Status.CONVERGED),
-        (~descent.stopped & problem.overidentified, Status.MAX_STEPS),
-        otherwise=failure,
+        (~descent.stopped, Status.MAX_STEPS),
+        otherwise=Status.STALLED,
     )
-    downhill = jnp.zeros_like(best.theta)
+    shape = Shape(jnp.zeros_like(best.theta), jnp.zeros_like(best.theta))
     if curvature is not None:
-        shape, judged = shape_of(problem, best, descent.multipliers, curvature), (status == Status.CONVERGED) & ~met
-        downhill, effects = choose(judged, (shape.downhill, effects - effects @ shape.flat), (downhill, effects))
+        judged = (status == Status.CONVERGED) & ~met
+        shape = choose(judged, shape_of(problem, best, descent.multipliers, curvature, jnp.asarray(live)), shape)
     faulty = ~jnp.isfinite(jnp.sum(best.u, axis=1) + jnp.sum(best.misses.reshape(problem.rows, -1), axis=1))
-    found = (best.theta, descent.multipliers, best.u, status, descent.steps, best.misses, best.jacobian)
-    return Optimum(*found, effects, downhill, faulty)
+    theta = arrow.vector(problem.spread(best.theta, prepared))
+    found = (theta, descent.multipliers, best.u, status, descent.steps, best.misses, best.jacobian)
+    return Optimum(*found, effects, jnp.asarray(live), shape.flat, shape.downhill, faulty)
 
 
 def calibrated(problem: Problem, theta: jax.Array, u: Any, prepared: Prepared) -> Point:
-    """All of the rows' parameters, with those that the model reads off the equilibrium."""
-
-    def with_recorded(u: jax.Array, p: Point) -> Point:
-        root = differentiable_root(problem.system, u, problem.solved_with(p))
-        return problem.declared.parameter_names.updated(
-            p, as_floats(problem.system.at(problem.model.recorded, root, p))
-        )
-
-    return problem.over_rows(with_recorded, u, problem.parameters(theta, prepared))
+    """All of the rows' parameters."""
+    return problem.over_rows(problem.with_recorded, problem.spread(theta, prepared), u, prepared)
 
 
 def differentiable_parameters(problem: Problem, optimum: Optimum, inputs: Inputs, determined: Array | bool) -> Point:
@@ -170,17 +200,15 @@ def differentiable_parameters(problem: Problem, optimum: Optimum, inputs: Inputs
     def fitted(inputs: Inputs) -> Point:
         theta: Any
         prepared, theta = problem.prepare_group(inputs), optimum.theta
-        if problem.overidentified and problem.size:
-            y = optimum.misses
-            if problem.loss == "l1":  # exactly at +-1 wherever a target is missed
-                y = jnp.where(jnp.abs(y) > 1 - jnp.abs(optimum.multipliers), jnp.sign(y), optimum.multipliers)
-            conditions = functools.partial(_conditions, problem)
-            z = implicit(conditions, jnp.concatenate([theta, y]), (optimum.u, prepared), _space(problem))
-            theta = z[: problem.size]
-        elif problem.size == len(optimum.misses) > 0:
+        if problem.is_alone and problem.spare_targets == 0 < problem.size:
             theta = implicit(
                 lambda t, args: problem.misses(t, *args), theta, (optimum.u, prepared), Space(1.0, ~problem.bounded)
             )
+        elif problem.spare_targets >= 0 < problem.size:
+            conditions = functools.partial(row_conditions, problem, problem.overidentified)
+            z, held = stationary_point(problem, optimum)
+            root = implicit_by_rows(conditions, problem.over_rows, problem.with_multipliers, has_kinks(problem))
+            theta = root(z, (optimum.u, prepared, optimum.jacobian), held)[: problem.size]
         return calibrated(problem, theta, optimum.u, prepared)
 
     converged = optimum.status == Status.CONVERGED

@@ -82,7 +82,7 @@ def data(call: Call, format: Annotated[Format, Option(help="Of standard output."
     from gge.io.model_tables import bundled_template
 
     call.flags["format"] = format
-    table = call.given() if call.flags["data"] or call.tables else bundled_template(call.model)
+    table = call.given() if call.reads_data else bundled_template(call.model)
     call.emit(only_rows(table, call.flags["only"]), across=True)
 
 
@@ -91,10 +91,13 @@ def calibrate(
     call: Call,
     seed: Seed = None,
     moments: Annotated[bool, Option("--moments", help="Show each target beside the model's value instead.")] = False,
+    j_test: Annotated[bool, Option("--j-test", help="Show the J test instead; it needs --weighting.")] = False,
 ) -> None:
     """Fit the model to every row of the data."""
+    if moments and j_test:
+        raise InputError("--moments and --j-test are two tables. Ask for one at a time.")
     fit = call.analyse(gge.calibrate, seed=seed)
-    call.emit(fit.moments() if moments else fit, across=not moments)
+    call.emit(fit.moments() if moments else fit.j_test() if j_test else fit, across=not (moments or j_test))
 
 
 @command(app, *ECONOMIES, *OUTPUT)
@@ -146,12 +149,12 @@ def sensitivity(
 def inference(
     call: Call,
     of: Of = None,
-    se: Annotated[str, Option(metavar="METHOD", help="delta or bootstrap.")] = "delta",
+    se: Annotated[str, Option(metavar="METHOD", help="delta, bootstrap or residual.")] = "delta",
     draws: Redraws = None,
     seed: Seed = None,
     level: Annotated[float, Option(help="Of the intervals.")] = 0.95,
 ) -> None:
-    """Standard errors of calibrated parameters and counterfactuals, from the data's NAME_se columns."""
+    """Standard errors of calibrated parameters and counterfactuals, from NAME_se columns or the misses."""
     call.emit(call.analyse(gge.standard_errors, of=parsing.names(of), se=se, draws=draws, seed=seed, level=level))
 
 
@@ -165,18 +168,27 @@ def ags(call: Call) -> None:
 def decompose(
     call: Call,
     base: Annotated[str | None, Option(metavar="LABEL", help="The economy whose parameters all others take.")] = None,
+    first: Annotated[
+        str | None, Option("--from", metavar="LABEL", help="Account for the change from this row or year...")
+    ] = None,
+    last: Annotated[str | None, Option("--to", metavar="LABEL", help="...to this one.")] = None,
     of: Of = None,
     shapley: Annotated[bool, Option("--shapley", help="Order-independent shares of the variance.")] = False,
     experiment: Annotated[
         Repeated, Option(metavar="A+B", help="The factors that differ; default: the model's list.")
     ] = None,
-    se: Annotated[str | None, Option(metavar="METHOD", help="Add standard errors: delta or bootstrap.")] = None,
+    se: Annotated[
+        str | None, Option(metavar="METHOD", help="Add standard errors: delta, bootstrap or residual.")
+    ] = None,
     draws: Redraws = None,
     seed: Seed = None,
 ) -> None:
-    """Which factors account for the variation across economies."""
+    """Which factors account for the variation across economies, or for the change between two."""
+    if (first is None) != (last is None):
+        raise InputError("A change has two ends. Give both --from and --to.")
+    between = None if first is None else (first, last)
     asked = {"base": base, "of": parsing.names(of), "shapley": shapley, "experiments": experiment}
-    call.emit(call.analyse(gge.decompose, **asked, se=se, draws=draws, seed=seed))
+    call.emit(call.analyse(gge.decompose, **asked, between=between, se=se, draws=draws, seed=seed))
 
 
 @command(app, *ECONOMIES, *OUTPUT)
@@ -210,7 +222,8 @@ def sweep(
     seed: Seed = None,
     points: Annotated[str | None, Option(metavar="FILE", help="Your own table of points.")] = None,
     folder: Annotated[
-        Path | None, Option("--out", metavar="DIR", help="Where the rows go. The same command resumes.")
+        Path | None,
+        Option("--out", metavar="DIR", help="A folder, which the same command resumes; or one file, as x.csv."),
     ] = None,
     of: Of = None,
     recalibrate: Recalibrate = False,
@@ -226,11 +239,14 @@ def sweep(
     ranges, grid = parsing.design(vary)
     what = {"vary": ranges, "grid": grid, "points": points, "draws": draws, "seed": seed, "of": parsing.names(of)}
     where = {"out": folder, "device": device, "chunk_size": chunk_size, "workers": workers, "scheduler": scheduler}
+    call.refuse_to_overwrite(folder, points)
     done = call.analyse(gge.sweep, **what, **where, recalibrate=recalibrate, derivatives=derivatives)
     if folder is None:
         call.emit(done)
     progress.clear()
-    print(done, file=sys.stderr if folder is None else sys.stdout)
+    print(done, file=sys.stderr if done.folder is None else sys.stdout)
+    if folder is not None and done.folder is None:
+        print(f"Wrote {folder}", file=sys.stderr)
 
 
 @command(app, *ECONOMIES, *OUTPUT)
@@ -277,9 +293,7 @@ def replicate(
     from gge.api.fitting import only_rows
     from gge.cli.printing import print_exhibits
 
-    table = (
-        only_rows(call.given(), call.flags["only"]) if call.flags["data"] or call.flags["only"] or call.tables else None
-    )
+    table = only_rows(call.given(), call.flags["only"]) if call.reads_data or call.flags["only"] else None
     exhibits = gge.replicate(call.model, table, quick=quick, setups=setup, out=folder)
     print_exhibits(exhibits.values(), call.flags["format"])
     if folder is not None:

@@ -1,15 +1,48 @@
 """Running a command: warnings and errors become lines on standard error, and an exit code."""
 
+import contextlib
 import gc
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any, TextIO
 
 from gge.cli.commands import app
 from gge.errors import FailureWarning, GGEWarning, InputError
 
 BAD_INPUT, ROWS_FAILED = 2, 3
+
+
+class _Output:
+    """Standard output, on which a full disk is a plain error. A closed pipe is Typer's to deal with."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    @contextlib.contextmanager
+    def _guarded(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            with contextlib.suppress(OSError):  # what is still buffered would fail again as Python exits
+                os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())
+            if isinstance(error, BrokenPipeError):
+                raise
+            raise InputError(
+                f"Cannot write to standard output: {error.strerror or error}. Make room, or use --out."
+            ) from None
+
+    def write(self, text: str) -> int:
+        with self._guarded():
+            return self._stream.write(text)
+
+    def flush(self) -> None:
+        with self._guarded():
+            self._stream.flush()
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -26,7 +59,11 @@ def run(arguments: Sequence[str]) -> int:
         warnings.simplefilter("always", GGEWarning)
         warnings.showwarning = show
         try:
-            app(list(arguments), prog_name="gge")
+            with contextlib.redirect_stdout(_Output(sys.stdout)) as output:  # type: ignore[type-var]
+                try:
+                    app(list(arguments), prog_name="gge")
+                finally:
+                    output.flush()
         except SystemExit as stop:
             code = stop.code if isinstance(stop.code, int) else int(stop.code is not None)
         except Exception as error:

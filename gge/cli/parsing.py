@@ -21,15 +21,22 @@ def number(text: str, flag: str) -> float:
     return value
 
 
-def pairs(texts: Sequence[str] | None, flag: str, form: str = "NAME=VALUE") -> dict[str, str]:
+def pairs(
+    texts: Sequence[str] | None, flag: str, form: str = "NAME=VALUE", *, at_first: bool = False
+) -> dict[str, str]:
     found: dict[str, str] = {}
     for text in texts or ():
-        name, equals, value = (part.strip() for part in text.rpartition("="))
+        name, equals, value = (part.strip() for part in (text.partition if at_first else text.rpartition)("="))
         if not (name and equals and value):
             raise InputError(f"{flag} {text}: write it as {form}.")
         if found.setdefault(name, value) != value:
             raise InputError(f"{flag} gives {name} twice. Keep one.")
     return found
+
+
+def headings(texts: Sequence[str] | None) -> dict[str, str]:
+    """A heading may itself hold an equals sign, as in "Index (2015=100)"."""
+    return pairs(texts, "--column", "NAME=HEADING", at_first=True)
 
 
 def _is_file(text: str) -> bool:

@@ -59,9 +59,15 @@ def _tables(
 
 
 def _data(
-    data: Annotated[str | None, Argument(help="A table with one row an economy. Default: the bundled one.")] = None,
+    data: Annotated[str | None, Argument(help="A table of economies, or a panel. Default: the bundled one.")] = None,
     only: Annotated[Repeated, Option(metavar="LABEL", help="Keep these rows only.")] = None,
     encoding: Annotated[str | None, Option(help="Of a text file that is not Unicode, such as cp1250.")] = None,
+    column: Annotated[
+        Repeated, Option(metavar="NAME=HEADING", help="Read a name, the labels or the year from here.")
+    ] = None,
+    sheet: Annotated[str | None, Option(metavar="NAME", help="Of a workbook; or a file in a zip.")] = None,
+    skip_incomplete: Annotated[bool, Option("--skip-incomplete", help="Leave out rows with gaps.")] = False,
+    trust: Annotated[Repeated, Option(metavar="NAME", help="Take this column as it is, though implausible.")] = None,
 ) -> None: ...
 
 
@@ -71,6 +77,8 @@ def _calibration(
     targets: Annotated[Repeated, _fitting("The targets; +NAME adds one.", "NAME", "--targets", "--target")] = None,
     weight: Annotated[Repeated, _fitting("A target's weight; 0 drops it.", "NAME=VALUE")] = None,
     pool: Annotated[Repeated, _fitting("A free parameter that all rows share.", "NAME")] = None,
+    pool_by: Annotated[str | None, _fitting("In a panel, share the pool within each.", "country|year")] = None,
+    weighting: Annotated[str | None, _fitting("Weight each target by its NAME_se column.", "inverse-variance")] = None,
     loss: Annotated[str | None, _fitting("squares or l1.")] = None,
     errors: Annotated[str | None, _fitting("How a miss is measured: relative, absolute or log.")] = None,
     setup: Annotated[str | None, _fitting("One of the model's named calibrations.", "NAME")] = None,
@@ -124,6 +132,10 @@ class Call:
     def tables(self) -> dict[str, str]:
         return parsing.pairs(self.flags["table"], "--table", "NAME=FILE")
 
+    @property
+    def reads_data(self) -> bool:
+        return any(self.flags[name] for name in ("data", "table", "column", "sheet", "skip_incomplete", "trust"))
+
     def values(self, texts: Repeated, flag: str) -> dict[str, "Change"]:
         """The numbers of a flag such as --set, with any file read as its array."""
         from gge.io.model_tables import read_arrays
@@ -148,7 +160,10 @@ class Call:
     def calibration(self) -> dict[str, Any]:
         """The keywords of `calibrate` that the user gave."""
         flags = self.flags
-        given = {name: flags.get(name) for name in ("only", "loss", "errors", "setup", "method", "starts", "max_steps")}
+        given = {
+            name: flags.get(name)
+            for name in ("only", "loss", "errors", "setup", "method", "starts", "max_steps", "pool_by", "weighting")
+        }
         for name, flag in (("fix", "fix"), ("weights", "weight"), ("start", "start")):
             given[name] = self.values(flags.get(flag), f"--{flag}") or None
         for name in ("free", "targets", "pool"):
@@ -161,18 +176,25 @@ class Call:
         from gge.io import read_data, read_params
 
         flags, asked = self.flags, self.calibration
+        reading = {name: flags[name] for name in ("encoding", "sheet", "skip_incomplete")}
+        reading["columns"] = parsing.headings(flags["column"])
         if flags.get("params") is None:
             setup = chosen_setup(
                 self.model, asked.get("setup"), targets=asked.get("targets"), weights=asked.get("weights")
             )
             return read_data(
-                self.model, flags["data"], targets=setup.targets, encoding=flags["encoding"], tables=self.tables
+                self.model,
+                flags["data"],
+                targets=setup.targets,
+                tables=self.tables,
+                trust=parsing.names(flags["trust"]) or (),
+                **reading,
             )
-        if flags["data"] is not None or self.tables or set(asked) - {"only"}:
+        if flags["data"] is not None or self.tables or flags["trust"] or set(asked) - {"only"}:
             raise InputError(
                 "--params takes the place of DATA, --table and calibration flags. To change a value, use --set."
             )
-        return read_params(self.model, flags["params"], encoding=flags["encoding"])
+        return read_params(self.model, flags["params"], **reading)
 
     def analyse(self, function: Callable[..., T], **arguments: object) -> T:
         """Call one of the public analyses on these economies."""
@@ -189,8 +211,9 @@ class Call:
         enable_cache() if self.flags["cache"] else disable_cache()
         return running_on(self.flags.get("device"))
 
-    def refuse_to_overwrite(self, out: Path | None) -> None:
+    def refuse_to_overwrite(self, out: Path | None, *more: str | None) -> None:
         inputs = [
+            *more,
             self.flags.get("data"),
             self.flags.get("params"),
             *(self.tables.values() if "table" in self.flags else ()),

@@ -76,6 +76,10 @@ class Equilibrium(ShownAsFrame):
 
     def to_frame(self, of: str | Sequence[str] | None = None) -> pd.DataFrame:
         """The outcomes `of`, by default all; `jumped` can be named too."""
+        return self.params.row_index.with_years(self.labelled_frame(of))
+
+    def labelled_frame(self, of: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Internal: with whole labels in one column."""
         system = system_of(self.model)
         names = system.result_names.expanded(
             [of] if isinstance(of, str) else of or system.outcome_names.stored, "outcome"

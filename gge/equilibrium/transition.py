@@ -22,6 +22,7 @@ from gge.modelling.display import ShownAsFrame, frame_of
 from gge.modelling.inspection import declaration
 from gge.modelling.model import Model
 from gge.modelling.options import related
+from gge.modelling.row_index import RowIndex
 from gge.modelling.sets import unwrapped
 from gge.modelling.system import Point, System, as_floats, system_of
 from gge.modelling.table import Params
@@ -42,10 +43,14 @@ class Transition(ShownAsFrame):
     outcomes: dict[str, Array]
     #: Codes of `gge.Status`, as [economy, date].
     status: Array
-    #: Of the economies.
-    labels: tuple[str, ...] = eqx.field(static=True)
+    _rows: RowIndex = eqx.field(static=True)
     #: The model of a single date.
     period: Model = eqx.field(static=True)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """Of the economies."""
+        return self._rows.labels
 
     @property
     def converged(self) -> Array:
@@ -57,9 +62,8 @@ class Transition(ShownAsFrame):
         dates = self.status.shape[1]
         head = {self.period.label: np.repeat(self.labels, dates), "date": np.tile(range(dates), len(self.labels))}
         outcomes = system_of(self.period).outcome_names.by_element(self.outcomes)
-        return frame_of(
-            head | {"status": status_names(self.status).ravel()}, {k: a.ravel() for k, a in outcomes.items()}
-        )
+        head |= {"status": status_names(self.status).ravel()}
+        return self._rows.with_years(frame_of(head, {k: a.ravel() for k, a in outcomes.items()}))
 
     def _shown(self) -> pd.DataFrame:
         return self.to_frame()
@@ -91,7 +95,7 @@ def transition(model: Model, baseline: Params, params: Params, initial: Named, p
     names = system_of(period).parameter_names
     names.restricted(key for key in states if key in names.stored).expanded(initial, "state")
     after = point_of(system_of(model), params)
-    inherited = Params(after | states, labels, model.label, catalog=names).replace(**initial)
+    inherited = Params(after | states, baseline.row_index, catalog=names).replace(**initial)
     refuse_invalid(period, inherited)
 
     def one_date(carried: tuple[Point, Array]) -> tuple[tuple[Point, Array], tuple[Point, Array]]:
@@ -103,4 +107,4 @@ def transition(model: Model, baseline: Params, params: Params, initial: Named, p
     by_date = collect(one_date, (inherited.columns, before.status.astype(np.int32)), periods)
     outcomes, status = jax.tree.map(lambda a: xp.swapaxes(a, 0, 1), by_date)
     warn(*about_failures(labels, xp.where(before.converged, status[:, -1], 0)))
-    return Transition(jax.tree.map(jnp.asarray, outcomes), status, labels, period)
+    return Transition(jax.tree.map(jnp.asarray, outcomes), status, baseline.row_index, period)

@@ -1,103 +1,202 @@
-"""Finding the table in a grid: its header, which way it runs, and its labels."""
+"""Finding the table in a file: its sheet, its header, and which way it runs."""
 
+import collections
+import functools
 import itertools
 import re
-import unicodedata
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import NamedTuple
 
-from gge.errors import InputError, listing, warn
-from gge.io.numbers import Cell, tidy
-from gge.io.sources import Grid
-from gge.modelling.schema import Field
+import numpy as np
 
-_LABEL_HEADINGS = ("country", "group", "year", "economy", "label", "name", "region")
-#: The columns of saved parameters that are neither labels nor numbers of the model.
-BOOKKEEPING = ("status", "model", "formatversion", "savedequilibrium")
-_SEARCH_DEPTH = 100
-_NOTE = re.compile(r"(?i)(notes?|sources?)\b|[#*`]")
-_ERROR_OF_ELEMENT = re.compile(r"(_se)(\[.*\])$")  # flow_se[US,UK] is flow[US,UK]_se
-_PERCENT = re.compile(r"\s*[(\[]?\s*(in\s+)?%\s*[)\]]?$")
+from gge.errors import InputError, listing, require_known, warn
+from gge.io import pivot
+from gge.io.grid import Grid
+from gge.io.headings import VALUE, Names, key_of, name_and_code
+from gge.io.labels import LABEL_HEADINGS, YEAR_HEADINGS
+from gge.io.numbers import Cell, cell_at, is_missing, is_number, label_of, tidy
+from gge.io.pivot import Named
+from gge.io.sheet import Sheet
 
-
-def key_of(heading: Cell) -> str:
-    """Case, spacing and punctuation do not distinguish headings."""
-    return re.sub(r"[\W_]+", "", _PERCENT.sub("", tidy(heading))).lower()
-
-
-def is_percent(heading: Cell) -> bool:
-    return bool(_PERCENT.search(tidy(heading)))
-
-
-class Names:
-    """Matches headings to fields: exactly if it can, so that `B` and `b` stay apart, else loosely."""
-
-    def __init__(self, fields: Mapping[str, Field]) -> None:
-        self._exact = {alias: name for name, field in fields.items() for alias in field.aliases}
-        self._exact |= {name: name for name in fields}
-        self._required = {name for name, field in fields.items() if field.required}
-        self._loose: dict[str, set[str]] = {}
-        for spelling, name in self._exact.items():
-            self._loose.setdefault(key_of(spelling), set()).add(name)
-
-    def match(self, heading: Cell) -> str | None:
-        if not isinstance(heading, str):
-            return None
-        heading = _ERROR_OF_ELEMENT.sub(r"\2\1", heading)
-        candidates = self._loose.get(key_of(heading), set())
-        return self._exact.get(tidy(heading)) or (next(iter(candidates)) if len(candidates) == 1 else None)
-
-    def best_line(self, rows: list[list[Cell]]) -> tuple[int, bool, int]:
-        """How many names the best header has, whether it runs along a row, and its index.
-
-        Labels can look like names ("B", "D"), so only required names can outvote a header along a row.
-        """
-
-        def merit(cells: Iterable[Cell], is_row: bool, index: int) -> tuple[int, bool, int, bool, int]:
-            found = {self.match(cell) for cell in cells} - {None}
-            return len(found & self._required), is_row and bool(found), len(found), is_row, -index
-
-        along = (merit(row[:1000], True, i) for i, row in enumerate(rows[:_SEARCH_DEPTH]))
-        down = (merit((row[j] for row in rows[:1000] if j < len(row)), False, j) for j in range(5))
-        *_, count, is_row, index = max(itertools.chain(along, down))
-        return count, is_row, -index
+_SEARCH_DEPTH, _SEARCH_WIDTH = 100, 30
+_MOST_OTHERS = 200
+_NOTE = re.compile(
+    r"(?i)(notes?|sources?|data (from|extracted)|last updated?|special values?|available flags)\b|[#*`©]"
+)
+_LEGEND = re.compile(r"(?i)legend|codebook|read.?me|notes?\b|meta.?data|dictionary|variables|summary")
+_DESCRIBES = re.compile(r"code|unit|name|descr|label|note|source|^$")
+SHAPES = (
+    "A table has a column for each name, or a row for each; or it is long, with columns for the label, the year, the "
+    "name and the value. --column NAME=HEADING reads a name from another heading"
+)
 
 
-@dataclass(frozen=True)
-class Sheet:
-    """A table with its headings first and one record for each economy, whichever way the file runs."""
+class _Finding(NamedTuple):
+    """One way to read a grid."""
 
-    name: str
-    headings: list[Cell]
-    records: list[list[Cell]]
-    places: list[str]  # "row 3", or "column 3" in a transposed file
-    across: bool
-    overlong: list[str]
+    required: int  # how many of those names it has
+    is_along: bool  # labels can look like names ("B", "D"), so only required names can outvote a header along a row
+    known: int
+    has_numbers: bool
+    sheet: Callable[[], Sheet]
 
-    def cells(self, index: int) -> list[Cell]:
-        return [record[index] for record in self.records]
+
+def _along(grid: Grid, names: Names) -> _Finding:
+    """With a header along a row."""
+
+    def merit(top: int) -> tuple[int, int, int]:
+        return *names.merit(itertools.chain(*map(names.matches, grid.rows[top]))), -top
+
+    required, known, top = max(map(merit, range(min(len(grid.rows), _SEARCH_DEPTH))), default=(0, 0, 0))
+    header, lines = _with_row_names(grid.rows[-top] if grid.rows else [], grid.rows[1 - top :], names, grid.delimiter)
+    columns = [index for index, heading in enumerate(header) if names.matches(heading)]
+    has_numbers = any(is_number(cell_at(line, index)) for line in lines for index in columns)
+    sheet = functools.partial(_sheet, grid, header, lines, grid.first_row + 1 - top, names, False)
+    return _Finding(required, known > 0, known, has_numbers, sheet)
+
+
+def _with_row_names(
+    header: list[Cell], lines: list[list[Cell]], names: Names, delimiter: str | None
+) -> tuple[list[Cell], list[list[Cell]]]:
+    """R writes no heading above its row names. A decimal comma makes a line longer too, so they must look the part."""
+    full = [line for line in lines[:1000] if len(line) > 1]
+    if not (
+        delimiter
+        and header
+        and full
+        and all(len(line) == len(header) + 1 for line in full)
+        and any(tidy(line[-1]) for line in full)
+    ):
+        return header, lines
+    are_words = [not any(is_number(line[index]) for line in full) for index in (0, 1)]
+    are_counted = all(tidy(line[0]).isdecimal() for line in full)
+    if names.matches(header[0]):
+        return ([None, *header] if are_words[0] or (are_counted and delimiter != ",") else header), lines
+    return ([None, *header] if are_words[1] else header), lines
+
+
+def _by_parts(names: Names, row: list[Cell]) -> tuple[str, ...]:
+    """The names for which the user listed several cells of a line, as in PAID,F."""
+    cells = {key_of(cell) for cell in row[:_SEARCH_WIDTH] if isinstance(cell, str)}
+    return tuple(
+        k for k, heading in names.given.items() if "," in heading and set(map(key_of, heading.split(","))) <= cells
+    )
+
+
+def _down(grid: Grid, names: Names) -> _Finding:
+    """With the names down a column. Those of a legend have no numbers beside them."""
+    found = collections.defaultdict[int, list[Named]](list)
+    chosen, has_parts = dict[int, Named](), any("," in heading for heading in names.given.values())
+    for number, row in enumerate(grid.rows):
+        for index, cell in enumerate(row[:_SEARCH_WIDTH]):
+            if isinstance(cell, str) and (own := names.matches(cell)):
+                found[index].append(line := Named(number, own, cell))
+                if own[0] in names.given:
+                    chosen.setdefault(number, line)
+        if has_parts and number not in chosen and (own := _by_parts(names, row)):
+            chosen[number] = Named(number, own, "")
+
+    def merit(side: int) -> tuple[int, int, int]:
+        has_numbers = any(any(map(is_number, grid.rows[line.row])) for line in found[side])
+        return *names.merit(name for line in found[side] if has_numbers for name in line.names), -side
+
+    side = max(found, key=merit, default=-1)
+    own_lines = found[side] if side >= 0 and merit(side)[1] else []
+    named = sorted(({line.row: line for line in own_lines} | chosen).values())
+    required, known = names.merit(name for line in named for name in line.names)
+    return _Finding(required, False, known, known > 0, functools.partial(_turned, grid, side, named, names))
+
+
+def _dated(grid: Grid, names: Names) -> _Finding:
+    """With headings such as wage_gap_2010."""
+
+    def merit(top: int) -> tuple[int, int, int]:
+        dated = [
+            found[0] for heading in grid.rows[top] if isinstance(heading, str) and (found := names.with_year(heading))
+        ]
+        return *names.merit(itertools.chain(*map(names.matches, dated and dated + grid.rows[top]))), -top
+
+    required, known, top = max(map(merit, range(min(len(grid.rows), 10))), default=(0, 0, 0))
+    return _Finding(required, False, known, known > 0, functools.partial(pivot.from_headings, grid, -top, names))
+
+
+def _best(grid: Grid, names: Names) -> _Finding:
+    if (along := _along(grid, names)).is_along and along.required == len(names.required):
+        return along
+    return max(along, _down(grid, names), _dated(grid, names), key=lambda finding: finding[:3])
+
+
+def known_names(rows: list[list[Cell]], names: Names) -> int:
+    return _best(Grid("", rows), names).known
+
+
+def visible(grids: list[Grid], sheet: str | None) -> list[Grid]:
+    """The one that is asked for, or else all that are not hidden."""
+    if sheet is None:
+        return [grid for grid in grids if not grid.is_hidden] or grids
+    if not (sheets := {grid.sheet: grid for grid in grids if grid.sheet is not None}):
+        warn(f"sheet: no effect, as {grids[0].name} has no sheets.")
+        return grids
+    alike = [name for name in sheets if name.strip().casefold() == str(sheet).strip().casefold()]
+    require_known([name := alike[0] if len(alike) == 1 else str(sheet)], sheets, "sheet")
+    return [sheets[name]]
 
 
 def find_table(grids: list[Grid], names: Names, expected: str) -> Sheet:
-    lines = [names.best_line(grid.rows) for grid in grids]
-    most = max((count for count, _, _ in lines), default=0)
-    best = [i for i, line in enumerate(lines) if line[0] == most]
-    if most == 0:
-        raise InputError(f"{grids[0].name} has no header with a known column. Expected: {expected}.")
+    """Where several sheets have all that is required, the user must choose."""
+    findings = [(grid, finding) for grid in grids if (finding := _best(grid, names)).known]
+    if not findings:
+        raise InputError(f"{grids[0].name} has no header with a known column. Expected: {expected}. {SHAPES}.")
+    findings = [pair for pair in findings if pair[1].has_numbers] or findings
+    most = max(finding.required for _, finding in findings)
+    best = [pair for pair in findings if pair[1].required == most]
+    best = [pair for pair in best if pair[1].is_along or not _LEGEND.search(pair[0].sheet or "")] or best
     if len(best) > 1:
-        raise InputError(f"Several sheets hold a table ({listing(grids[i].name for i in best)}). Keep one.")
-    grid, (_, is_row, index) = grids[best[0]], lines[best[0]]
-    if is_row:
-        return _sheet(grid, grid.rows[index], grid.rows[index + 1 :], grid.first_row + index + 1, names, False)
+        sheets = listing(repr(grid.sheet) for grid, _ in best)
+        raise InputError(
+            f"Several sheets hold a table ({best[0][0].name.partition(', ')[0]}: {sheets}). Choose with --sheet NAME."
+        )
+    return best[0][1].sheet()
 
-    # Economies across. Their labels are in the last full line above the first known name.
-    named = [i for i, row in enumerate(grid.rows) if index < len(row) and names.match(row[index])]
-    width = max(sum(map(_filled, grid.rows[i][index + 1 :])) for i in named)
-    above = [i for i in range(named[0]) if sum(map(_filled, grid.rows[i][index + 1 :])) >= max(width - 1, 1)]
-    texts = [i for i in above if not _filled(grid.rows[i][index]) or key_of(grid.rows[i][index]) in _LABEL_HEADINGS]
-    top = texts[-1] if texts else above[0] if above else named[0]
-    columns = [list(column) for column in itertools.zip_longest(*grid.rows[top:])]
-    return _sheet(grid, columns[index], columns[index + 1 :], index + 2, names, True)
+
+def _turned(grid: Grid, side: int, named: list[Named], names: Names) -> Sheet:
+    rows, first = grid.rows, named[0].row
+    width = max(sum(map(_filled, rows[line.row][side + 1 :])) for line in named[:1000])
+    above = [i for i in range(min(first, _SEARCH_DEPTH)) if sum(map(_filled, rows[i][side + 1 :])) >= max(width - 1, 1)]
+    # A long table's header may have fewer cells than a line, but no title has a heading for its labels.
+    headed = [
+        i
+        for i in range(min(first, _SEARCH_DEPTH))
+        if _filled(cell_at(rows[i], max(side, 0))) and sum(map(_filled, rows[i])) > 2
+    ]
+    for top in dict.fromkeys(headed[:1] + above[:1]):
+        if side < 0 or pivot.needs_pivot(grid, top, side, named) or VALUE in names.roles:
+            others = dict.fromkeys(tidy(cell_at(row, side)) for row in rows[top + 1 :] if side >= 0)
+            return pivot.from_lines(
+                grid, top, side, named, names, [k for k in others if k and not names.matches(k)][:_MOST_OTHERS]
+            )
+
+    # Economies across. Their labels are in the last full line above the first known name, and any headed ones above.
+    side = max(side, 0)
+    kinds = {i: key_of(cell_at(rows[i], side)) for i in above}
+    usual = (*LABEL_HEADINGS, *YEAR_HEADINGS, "region", *map(key_of, [names.label, *names.roles.values()]))
+    texts = [i for i in above if not kinds[i] or kinds[i] in usual]
+    top = texts[-1] if texts else above[0] if above else first
+    while top - 1 in kinds and (kinds[top - 1] in usual or kinds[top] in YEAR_HEADINGS):
+        top -= 1
+    columns = [list(column) for column in itertools.zip_longest(*rows[top:])]
+    header, lines, own = columns[side], columns[side + 1 :], [line.row - top for line in named]
+    for line in (line for line in named if not names.matches(header[line.row - top])):  # found by its code
+        header[line.row - top] = line.heading
+    for line in lines:  # a column of codes or units is no economy
+        if not any(is_number(line[i]) for i in own) and top < first and _DESCRIBES.search(key_of(line[0])):
+            line[:] = [None] * len(line)
+    coded = [name_and_code(line[0]) for line in lines if _filled(line[0])]
+    if all(len(code) == 3 and code.isalpha() for _, code in coded) and len(dict(coded)) == len(set(coded)):
+        lines = [[name_and_code(line[0])[0], *line[1:]] for line in lines]
+    if top < first and kinds[top] not in usual:  # that heading is of the names
+        header[0] = None
+    return _sheet(grid, header, lines, side + 2, names, True)
 
 
 def _filled(cell: Cell) -> bool:
@@ -106,19 +205,30 @@ def _filled(cell: Cell) -> bool:
 
 def _sheet(grid: Grid, headings: list[Cell], lines: list[list[Cell]], first: int, names: Names, across: bool) -> Sheet:
     width = max(i for i, heading in enumerate(headings) if _filled(heading)) + 1
-    known = [i for i in range(width) if names.match(headings[i])]
-    records, places, overlong = [], [], []
-    for number, line in enumerate(lines, first):
+    found = names.resolved(headings[:width])
+    known, records, numbers, overlong = [i for i in range(width) if found[i]], [], [], []
+    has_numbers = [any(is_number(cell_at(line, i)) for i in known) for line in lines]
+    last, is_footer = len(lines) - 1 - has_numbers[::-1].index(True) if any(has_numbers) else len(lines), False
+    for index, line in enumerate(lines):
         record = [*line[:width], *[None] * (width - len(line))]
-        if record == headings[:width] or (
-            not any(_is_numeric(record[i]) for i in known) and _is_blank_or_note(line, grid.name)
-        ):
-            continue
-        places.append(f"{'column' if across else 'row'} {number}")
+        if not has_numbers[index]:
+            # From the first note below the numbers, all is footer.
+            is_footer |= index > last and _starts_a_footer(line)
+            if is_footer or record == headings[:width] or _is_blank_or_note(line, grid.name):
+                continue
+        numbers.append(first + index)
         records.append(record)
         if grid.delimiter and not across and any(map(_filled, line[len(headings) :])):
-            overlong.append(places[-1])
-    return Sheet(grid.name, headings[:width], records, places, across, overlong)
+            overlong.append(first + index)
+    places = np.broadcast_to(np.array(numbers, int)[:, None], (len(numbers), width))
+    return Sheet(grid.name, headings[:width], found, records, places, across, False, overlong, grid.delimiter)
+
+
+def _starts_a_footer(line: list[Cell]) -> bool:
+    cells = [label_of(cell) for cell in line if _filled(cell)]
+    return bool(cells) and bool(
+        _NOTE.match(cells[0]) or (len(cells) == 1 and ":" in cells[0] and not is_missing(cells[0]))
+    )
 
 
 def _is_blank_or_note(line: list[Cell], file: str) -> bool:
@@ -134,28 +244,3 @@ def _is_blank_or_note(line: list[Cell], file: str) -> bool:
 def is_note(line: list[Cell]) -> bool:
     first = next(filter(None, map(tidy, line)), "")
     return bool(_NOTE.match(first)) or len(first.split()) > 3
-
-
-def _is_numeric(cell: Cell) -> bool:
-    return _filled(cell) and (not isinstance(cell, str) or not re.search(r"[^\W\d_eE]", cell))
-
-
-def label_column(sheet: Sheet, label: str, names: Names) -> int | None:
-    """The column named as labels usually are; else the first unknown one with text; else the first, if unknown."""
-    unknown = [i for i, heading in enumerate(sheet.headings) if not names.match(heading)]
-    for wanted in (key_of(label), *_LABEL_HEADINGS):
-        for i in unknown:
-            if key_of(sheet.headings[i]) == wanted:
-                return i
-    unknown = [i for i in unknown if key_of(sheet.headings[i]) not in BOOKKEEPING]
-    with_text = [i for i in unknown if any(_filled(cell) and not _is_numeric(cell) for cell in sheet.cells(i))]
-    first = [i for i in unknown if i == 0 and any(map(_filled, sheet.cells(i)))]
-    return next(iter(with_text + first), None)
-
-
-def label_of(cell: Cell) -> str:
-    """A year stored as 1975.0 is "1975"."""
-    if isinstance(cell, float) and cell.is_integer():
-        return str(int(cell))
-    text = unicodedata.normalize("NFC", "" if cell is None else str(cell))
-    return text.replace("\xa0", " ").strip(" \t\r\n\u200b\u3000")

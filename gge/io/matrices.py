@@ -3,14 +3,17 @@
 import collections
 import math
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from gge.errors import InputError, listing, nearest, warn
-from gge.io.layout import is_note, key_of, label_of
-from gge.io.numbers import Cell, decimal_marks, number, tidy
-from gge.io.sources import Grid, Source, grids_of
+from gge.io.grid import Grid
+from gge.io.headings import key_of
+from gge.io.layout import is_note, visible
+from gge.io.numbers import Cell, cell_at, decimal_marks, is_number, label_of, number, tidy
+from gge.io.sources import Source, grids_of
 from gge.modelling.changes import declared_array
 from gge.modelling.ranges import Range
 from gge.modelling.sets import Symbol
@@ -77,7 +80,7 @@ def read_array(symbol: Symbol, allowed: Range, source: Source | np.ndarray, enco
         )  # an index of whole numbers is labels too
     else:
         grids = grids_of(source, lambda rows: _known_labels(rows, axes), encoding)
-    grid = _best_sheet(grids, axes, symbol)
+    grid = _best_sheet(visible(grids, None), axes, symbol)
     rows = [row for row in grid.rows if any(map(tidy, row))]
     is_matrix = len(axes) == 2 and not _names_the_sets(rows, axes)
     return _numbers(symbol, allowed, grid, (_as_matrix if is_matrix else _as_list)(grid.name, rows, axes))
@@ -105,7 +108,7 @@ def _best_sheet(grids: list[Grid], axes: Sequence[_Axis], symbol: Symbol) -> Gri
         expected = "; ".join(f"{axis.name}: {listing(axis.labels, 4)}" for axis in axes)
         raise InputError(f"{grids[0].name} has none of the labels of {symbol.name} ({expected}). Label its rows.")
     best = [grid for grid, count in zip(grids, counts, strict=True) if count == max(counts)]
-    named = [grid for grid in grids if grid.name.lower().endswith(f", sheet {symbol.name.lower()!r}")]
+    named = [grid for grid in grids if len(grids) > 1 and Path(grid.sheet or "").stem.lower() == symbol.name.lower()]
     if len(named or best) > 1:
         raise InputError(
             f"Several sheets hold a table ({listing(g.name for g in best)}). Call the right one {symbol.name}."
@@ -123,10 +126,6 @@ def _names_the_sets(rows: Rows, axes: Sequence[_Axis]) -> list[int]:
     return []
 
 
-def _cell(row: list[Cell], index: int) -> Cell:
-    return row[index] if index < len(row) else None
-
-
 def _without_notes(rows: Rows, axis: _Axis) -> Rows:
     return [row for row in rows if sum(map(bool, map(tidy, row))) > 1 or axis.count(row) or not is_note(row)]
 
@@ -138,19 +137,19 @@ def _as_matrix(file: str, rows: Rows, axes: Sequence[_Axis]) -> _Cells:
     if body and len(header) == min(map(len, body)) - 1 and across.place(header[0]) is not None:
         header = [None, *header]  # R writes no cell above the row names
     first = next((j for j in range(1, len(header)) if across.place(header[j]) is not None), 1)
-    side = max(range(first), key=lambda j: (down.count([_cell(row, j) for row in body]), -j))
+    side = max(range(first), key=lambda j: (down.count([cell_at(row, j) for row in body]), -j))
     if across.labels != down.labels and down.count(header[1:]) > across.count(header[1:]):
         raise InputError(
             f"{file} has {down.name} across. Turn it, so that {down.name} runs down and {across.name} across."
         )
     width = max(map(len, [header, *body]))
-    used = [j for j in range(side + 1, width) if any(tidy(_cell(row, j)) for row in [header, *body])]
+    used = [j for j in range(side + 1, width) if any(tidy(cell_at(row, j)) for row in [header, *body])]
     columns, lines = (
-        [j for j in used if not across.is_total(_cell(header, j))],
-        [r for r in body if not down.is_total(_cell(r, side))],
+        [j for j in used if not across.is_total(cell_at(header, j))],
+        [r for r in body if not down.is_total(cell_at(r, side))],
     )
-    faults = down.faults([_cell(row, side) for row in lines], "row") + across.faults(
-        [_cell(header, j) for j in columns], "column"
+    faults = down.faults([cell_at(row, side) for row in lines], "row") + across.faults(
+        [cell_at(header, j) for j in columns], "column"
     )
     if short := [label_of(row[side]) for row in lines if columns and len(row) <= columns[-1] and not faults]:
         faults += [f"the row {listing(short)} has fewer cells than there are columns. Fill it in"] * all(
@@ -160,7 +159,7 @@ def _as_matrix(file: str, rows: Rows, axes: Sequence[_Axis]) -> _Cells:
     starts = [(down.place(row[side]) or 0) * len(across.labels) for row in lines]
     offsets = [across.place(header[j]) or 0 for j in columns]
     return [
-        (start + offset, _cell(row, j))
+        (start + offset, cell_at(row, j))
         for start, row in zip(starts, lines, strict=True)
         for offset, j in zip(offsets, columns, strict=True)
     ]
@@ -173,19 +172,19 @@ def _as_list(file: str, rows: Rows, axes: Sequence[_Axis]) -> _Cells:
     if named:
         rows, places = rows[named[0] + 1 :], named[1:]
     else:
-        if max(map(axes[0].count, rows)) > max(axes[0].count([_cell(row, j) for row in rows]) for j in range(2)):
+        if max(map(axes[0].count, rows)) > max(axes[0].count([cell_at(row, j) for row in rows]) for j in range(2)):
             rows = _turned(rows, axes[0])
-        places = [max(range(2), key=lambda j: (axes[0].count([_cell(row, j) for row in rows]), -j))]
-        rows = rows[next((i for i, row in enumerate(rows) if any(map(_is_number, row[places[0] + 1 :]))), 0) :]
-    rows = [row for row in _without_notes(rows, axes[0]) if not axes[0].is_total(_cell(row, places[0]))]
+        places = [max(range(2), key=lambda j: (axes[0].count([cell_at(row, j) for row in rows]), -j))]
+        rows = rows[next((i for i, row in enumerate(rows) if any(map(is_number, row[places[0] + 1 :]))), 0) :]
+    rows = [row for row in _without_notes(rows, axes[0]) if not axes[0].is_total(cell_at(row, places[0]))]
     others = [
         j
         for j in range(max(map(len, rows), default=0))
-        if j not in places and any(_is_number(_cell(r, j)) for r in rows)
+        if j not in places and any(is_number(cell_at(r, j)) for r in rows)
     ]
     if len(others) != 1:
         raise InputError(f"{file} has {len(others)} columns of numbers beside its labels. Keep exactly one.")
-    labels = [[_cell(row, j) for row in rows] for j in places]
+    labels = [[cell_at(row, j) for row in rows] for j in places]
     _refuse(
         file,
         [
@@ -196,19 +195,13 @@ def _as_list(file: str, rows: Rows, axes: Sequence[_Axis]) -> _Cells:
     )
     index = [[axis.place(cell) or 0 for cell in cells] for axis, cells in zip(axes, labels, strict=True)]
     flat = np.ravel_multi_index(tuple(map(np.array, index)), [len(axis.labels) for axis in axes])
-    return [(place, _cell(row, others[0])) for place, row in zip(flat.tolist(), rows, strict=True)]
+    return [(place, cell_at(row, others[0])) for place, row in zip(flat.tolist(), rows, strict=True)]
 
 
 def _turned(rows: Rows, axis: _Axis) -> Rows:
     """A vector that runs across, as one that runs down."""
     rows = rows[max(range(len(rows)), key=lambda i: (axis.count(rows[i]), -i)) :]
-    return [[_cell(row, j) for row in _without_notes(rows, axis)] for j in range(max(map(len, rows)))]
-
-
-def _is_number(cell: Cell) -> bool:
-    return any(character.isdigit() for character in tidy(cell)) and not any(
-        c.isalpha() and c not in "eE" for c in tidy(cell)
-    )
+    return [[cell_at(row, j) for row in _without_notes(rows, axis)] for j in range(max(map(len, rows)))]
 
 
 def _numbers(symbol: Symbol, allowed: Range, grid: Grid, cells: _Cells) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from gge.calibration.posing import names_of
 from gge.equilibrium.messages import about_rows
 from gge.errors import InputError, listing, require_known, warn
 from gge.execution.rows import where_rows
@@ -15,16 +16,17 @@ from gge.execution.tracing import (
     nothing,
     unless_traced,
 )
-from gge.io.layout import key_of
+from gge.io.headings import key_of
 from gge.io.matrices import read_array
-from gge.io.reader import Reading, read_table
+from gge.io.reader import Choices, Reading, read_table
 from gge.io.saved_equilibria import EQUILIBRIUM, VERSION, anchor_of, require_readable
 from gge.io.sources import Source
 from gge.modelling.catalog import Arrays, Catalog
-from gge.modelling.changes import RowIndex, index_of
+from gge.modelling.changes import index_of
 from gge.modelling.inspection import declaration
 from gge.modelling.model import Model, calibrate_alike
 from gge.modelling.options import option_choices, option_types, options_as_typed
+from gge.modelling.row_index import RowIndex
 from gge.modelling.schema import (
     SE_SUFFIX,
     broken_data_rules,
@@ -65,9 +67,15 @@ def read_data(
     targets: Iterable[str] | None = None,
     encoding: str | None = None,
     tables: Tables | None = None,
+    columns: Mapping[str, str] | None = None,
+    sheet: str | None = None,
+    skip_incomplete: bool = False,
+    trust: str | Iterable[str] = (),
 ) -> Table:
-    """The data in a CSV, TSV, xlsx, Stata, Parquet or JSON file or a DataFrame; by default the bundled table.
+    """The data in a text file, a workbook, a Stata, Parquet or JSON file or a DataFrame; by default the bundled table.
 
+    `columns` is {name: the heading to read it from}, `sheet` chooses among several, `skip_incomplete` leaves out rows
+    with gaps, and the columns named in `trust` need not be plausible.
     `tables` are {array: a file or DataFrame of its own}, with the first set down and the second across. Each serves
     every economy, and with them a model may need no other data.
     """
@@ -82,14 +90,16 @@ def read_data(
             raise InputError(f"{model.name} has no bundled data. Give {remedy}; `gge models` lists its columns.")
         return with_arrays(model, Table({}, ["default"], model.label), arrays)
     fields |= {name: dataclasses.replace(fields[name], required=False) for name in in_tables if fields[name].required}
-    reading = read_table(chosen, fields, model.label, encoding=encoding)
-    rows = RowIndex(tuple(reading.labels), model.label, index_of(chosen, len(reading.labels)))
+    reading = read_table(
+        chosen, fields, model.label, Choices(encoding, columns, sheet, skip_incomplete, names_of(trust))
+    )
+    rows = dataclasses.replace(reading.rows, source_index=index_of(chosen, len(reading.labels)))
     own = _whole(names, reading.columns)
     if source is None:  # the user's tables come before the bundled numbers, and the user's data before both
         own = {name: column for name, column in own.items() if not set(names.expanded([name])) <= set(in_tables)}
-    columns = _beneath(names, own, arrays, rows)
-    reading.finish(lambda _: broken_data_rules(model, columns, rows))
-    table = Table(columns, rows, catalog=names, note=model.data_note if source is None else "")
+    numbers = _beneath(names, own, arrays, rows)
+    reading.finish(lambda _: broken_data_rules(model, numbers, rows))
+    table = Table(numbers, rows, catalog=names, note=model.data_note if source is None else "")
     warn(*filter(None, [table.note]))
     return table
 
@@ -138,7 +148,7 @@ def bundled_template(model: Model) -> Table:
                 other = read_data(variant)
                 columns |= other.catalog.by_element(other.columns)
     errors_last = sorted(columns, key=lambda name: name.endswith(SE_SUFFIX))
-    return Table({name: columns[name] for name in errors_last}, table.labels, table.label)
+    return Table({name: columns[name] for name in errors_last}, table.row_index)
 
 
 def signature(model: Model) -> str:
@@ -150,19 +160,29 @@ def saved_form(model: Model, frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(model=signature(model))
 
 
-def read_params(model: Model, source: Source, *, encoding: str | None = None) -> Params:
+def read_params(
+    model: Model,
+    source: Source,
+    *,
+    encoding: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    sheet: str | None = None,
+    skip_incomplete: bool = False,
+) -> Params:
     """Parameters as `calibrate` saves them, or a table of one's own with a column for each."""
     system = system_of(model)
     names, needed = system.parameter_names, set(needed_parameters(model))
     fields = parameter_fields(model, lambda name, _: name in needed)
-    reading = read_table(source, fields, model.label, encoding=encoding, skip=_failed_rows)
+    reading = read_table(
+        source, fields, model.label, Choices(encoding, columns, sheet, skip_incomplete), skip=_failed_rows
+    )
     require_readable(reading.text(key_of(VERSION)), reading.sheet.name)
     for recorded in dict.fromkeys(filter(None, reading.text("model") or ())):
         _refuse_other_model(model, recorded, reading.sheet.name)
-    rows = RowIndex(tuple(reading.labels), model.label, index_of(source, len(reading.labels)))
+    rows = dataclasses.replace(reading.rows, source_index=index_of(source, len(reading.labels)))
     given = _whole(names, reading.columns)
-    columns = filled(names, system.defaults, given, rows).columns
-    reading.finish(lambda _: broken_parameter_rules(model, columns))
+    numbers = filled(names, system.defaults, given, rows).columns
+    reading.finish(lambda _: broken_parameter_rules(model, numbers))
 
     stated = set(names.expanded([*given, *system.idle]))
     if assumed := [name for name in names if name not in stated]:
@@ -171,10 +191,10 @@ def read_params(model: Model, source: Source, *, encoding: str | None = None) ->
         warn(f"{reading.sheet.name} leaves out parameters, which take the model's own values: {values}.")
     # Whatever numbers a failed row holds are not results.
     calibrated = {*normally_free(model), *recorded_names(model)} or names
-    columns = names.blended(calibrated, where_rows(~_failed_rows(reading), columns, np.nan), columns)
+    numbers = names.blended(calibrated, where_rows(~_failed_rows(reading), numbers, np.nan), numbers)
     saved = reading.text(key_of(EQUILIBRIUM))
     # With the model on record, saving them again keeps the equilibrium.
-    params = Params(columns, rows, catalog=names, calibrated_for=model if saved else None)
+    params = Params(numbers, rows, catalog=names, calibrated_for=model if saved else None)
     return anchored_at(params, anchor_of(model, params, saved, reading.sheet.name))
 
 

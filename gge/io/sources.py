@@ -1,12 +1,13 @@
-"""Every kind of source as plain grids of cells, before anything is known about their meaning."""
+"""Every kind of source as grids of cells."""
 
+import contextlib
+import dataclasses
+import gzip
 import json
 import os
 import sys
-import warnings
 import zipfile
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
 from io import BytesIO
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -14,26 +15,20 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from gge.errors import InputError, listing, warn
-from gge.io import text
+from gge.io import text, workbooks
+from gge.io.grid import MOST_BYTES, Grid, refuse_large, too_large
+from gge.io.numbers import label_of
 
 #: A table: its file, a DataFrame, or {column: values}.
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
 
-MOST_BYTES = 100 * 2**20
-MOST_ROWS = 100_000
-MOST_CELLS = 10_000_000
+#: How many of the expected names some rows of text reveal.
+CountKnown: TypeAlias = Callable[[list[list[Any]]], int]
+_TABLES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".json", ".jsonl", ".xlsx", ".xls", ".ods", ".dta", ".parquet")
 
 
-@dataclass(frozen=True)
-class Grid:
-    name: str
-    rows: list[list[Any]]  # of `Cell`s; from a text file, all are text
-    first_row: int = 1  # the number by which the user knows rows[0]
-    delimiter: str | None = None
-
-
-def grids_of(source: Source, count_known: Callable[[list[list[Any]]], int], encoding: str | None) -> list[Grid]:
-    """One grid, or one for each sheet of a workbook."""
+def grids_of(source: Source, count_known: CountKnown, encoding: str | None) -> list[Grid]:
+    """One grid, or one for each sheet of a workbook or table in an archive."""
     if isinstance(source, pd.DataFrame):
         return [_from_frame(source, "the DataFrame")]
     if isinstance(source, Mapping):
@@ -41,23 +36,77 @@ def grids_of(source: Source, count_known: Callable[[list[list[Any]]], int], enco
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"Expected a path or a DataFrame; got {type(source).__name__}.")
     name, raw = os.fspath(source), _read(source)
-    suffix = Path(name).suffix.lower()
-    if raw.startswith(b"\xd0\xcf\x11\xe0") or suffix in (".ods", ".gz", ".zip", ".numbers"):
-        raise InputError(f"{name} is in a format that gge does not read. Save it as plain xlsx or CSV.")
-    binary = _BINARY.get(raw[:4]) or (_stata if suffix == ".dta" else None)
-    if binary:
+    if raw.startswith(b"\x1f\x8b"):
+        with _readable(name), gzip.open(BytesIO(raw)) as packed:
+            raw = packed.read(MOST_BYTES + 1)
+        if len(raw) > MOST_BYTES:
+            raise too_large(name)
+        return _grids(raw, name, Path(Path(name).stem).suffix, count_known, encoding)
+    with _readable(name):
+        members = _members(raw, name)
+    if members is None:
+        return _grids(raw, name, Path(name).suffix, count_known, encoding)
+    grids, faults = [], []
+    for member, content in members.items():
+        try:
+            inner = _grids(content, f"{name}, {member}", Path(member).suffix, count_known, encoding)
+        except InputError as error:
+            faults.append(error)
+        else:
+            grids += [
+                dataclasses.replace(
+                    g, sheet=g.sheet if len(members) == 1 and g.sheet else "/".join(filter(None, [member, g.sheet]))
+                )
+                for g in inner
+            ]
+    if not grids:
+        raise (
+            faults[0] if faults else InputError(f"{name} holds no table. Unpack it, and save the data as CSV or xlsx.")
+        )
+    warn(*(f"Passed over: {fault}" for fault in faults))
+    return grids
+
+
+@contextlib.contextmanager
+def _readable(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, KeyboardInterrupt):
+        raise
+    except (
+        BaseException
+    ) as error:  # each library has its own ways to say that a file is damaged; Rust's is no Exception
+        raise InputError(f"{name} cannot be read ({error}). Save it again, or as CSV.") from None
+
+
+def _parts_of(raw: bytes) -> list[str]:
+    return zipfile.ZipFile(BytesIO(raw)).namelist() if raw.startswith(b"PK\x03\x04") else []
+
+
+def _members(raw: bytes, name: str) -> dict[str, bytes] | None:
+    """The tables in a zip file that is not itself a workbook."""
+    if not (parts := _parts_of(raw)) or {"[Content_Types].xml", "content.xml"} & set(parts):
+        return None
+    archive = zipfile.ZipFile(BytesIO(raw))
+    files = [m for m in archive.infolist() if not (m.is_dir() or Path(m.filename).name.startswith("."))]
+    tables = [m for m in files if Path(m.filename).suffix.lower() in _TABLES] or files[: len(files) == 1]
+    if sum(member.file_size for member in tables) > MOST_BYTES:
+        raise too_large(name)
+    return {member.filename: archive.open(member).read(member.file_size) for member in tables}
+
+
+def _grids(raw: bytes, name: str, suffix: str, count_known: CountKnown, encoding: str | None) -> list[Grid]:
+    suffix = suffix.lower()
+    if binary := _BINARY.get(raw[:4]) or (_stata if suffix == ".dta" else None):
         if encoding is not None:
             warn(f"encoding: no effect, as {name} is not a text file.")
-        try:
-            return binary(BytesIO(raw), name)
-        except InputError:
-            raise
-        except Exception as error:  # each library has its own ways to say that a file is damaged
-            raise InputError(f"{name} cannot be read ({error}). Save it again, or as CSV.") from None
+        with _readable(name):
+            grids = (workbooks.xls_or_ods if "content.xml" in _parts_of(raw) else binary)(BytesIO(raw), name)
+        return grids or [Grid(name, [])]
     content = text.decode(raw, name, encoding)
     if suffix in (".json", ".jsonl") or content.lstrip().startswith(("{", "[{")):
         return [_from_json(_parse_json(content, name), name)]
-    _refuse_large(name, max(content.count("\n"), content.count("\r")), max(map(content.count, ",;\t|")))
+    refuse_large(name, max(content.count("\n"), content.count("\r")), max(map(content.count, ",;\t|")))
     rows, delimiter = text.split(content, name, count_known)
     return [Grid(name, rows, delimiter=delimiter)]
 
@@ -67,75 +116,58 @@ def _read(path: str | os.PathLike[str]) -> bytes:
         if os.fspath(path) == "-":
             raw = sys.stdin.buffer.read(MOST_BYTES + 1)
         elif (file := Path(path).expanduser()).stat().st_size > MOST_BYTES:
-            raise _too_large(os.fspath(path))
+            raise too_large(os.fspath(path))
         else:
             with file.open("rb") as stream:
                 raw = stream.read(MOST_BYTES + 1)
     except OSError as error:
         raise InputError(f"Cannot read {os.fspath(path)}: {error.strerror}. Check the path.") from None
     if len(raw) > MOST_BYTES:
-        raise _too_large(os.fspath(path))
+        raise too_large(os.fspath(path))
     return raw
 
 
-def _too_large(name: str) -> InputError:
-    return InputError(
-        f"{name} is too large. The limit is {MOST_ROWS:,} rows, {MOST_CELLS:,} cells and "
-        f"{MOST_BYTES >> 20} MiB. Split it, or use `gge sweep` for many parameter values."
-    )
-
-
-def _refuse_large(name: str, rows: int, cells: int) -> None:
-    if rows > MOST_ROWS + 100 or cells > MOST_CELLS:  # with room for titles and notes
-        raise _too_large(name)
-
-
 def _from_frame(frame: pd.DataFrame, name: str) -> Grid:
-    _refuse_large(name, len(frame), frame.size)
+    refuse_large(name, len(frame), frame.size)
     frame = frame.copy()
     for i, dtype in enumerate(frame.dtypes):
         if str(dtype).lower() == "float32":  # Stata's default: 0.21 is meant, not 0.20999999344
             frame.isetitem(i, pd.to_numeric(frame.iloc[:, i].astype(str), errors="coerce"))
     header, rows = list(frame.columns), frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
-    if frame.index.name is not None or not pd.api.types.is_integer_dtype(frame.index):
+    if frame.columns.nlevels > 1:  # such as (name, year)
+        header = [" ".join(filter(None, map(label_of, parts))) for parts in header]
+    if frame.index.nlevels > 1:
+        header = [*(level if level not in header else None for level in frame.index.names), *header]
+        rows = [[*key, *row] for key, row in zip(frame.index, rows, strict=True)]
+    elif frame.index.name is not None or not pd.api.types.is_integer_dtype(frame.index):
         header = [frame.index.name if frame.index.name not in header else None, *header]
         rows = [[key, *row] for key, row in zip(frame.index, rows, strict=True)]
     return Grid(name, [header, *rows], first_row=0)
-
-
-def _workbook(stream: BytesIO, name: str) -> list[Grid]:
-    import openpyxl
-
-    if sum(member.file_size for member in zipfile.ZipFile(stream).infolist()) > 4 * MOST_BYTES:
-        raise _too_large(name)
-    grids = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # about styles and extensions, which are not read
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # programs often record them wrongly
-            rows, cells = [], 0
-            for row in sheet.iter_rows(values_only=True):
-                rows.append(list(row))
-                if any(cell is not None for cell in row):
-                    _refuse_large(name, len(rows), cells := cells + len(row))
-            grids.append(Grid(f"{name}, sheet {sheet.title!r}" if len(book.worksheets) > 1 else name, rows))
-    return grids
 
 
 def _parquet(stream: BytesIO, name: str) -> list[Grid]:
     import pyarrow.parquet as pq
 
     file = pq.ParquetFile(stream)
-    _refuse_large(name, file.metadata.num_rows, file.metadata.num_rows * file.metadata.num_columns)
+    refuse_large(name, file.metadata.num_rows, file.metadata.num_rows * file.metadata.num_columns)
     return [_from_frame(file.read(use_threads=False).to_pandas(use_threads=False), name)]
 
 
 def _stata(stream: BytesIO, name: str) -> list[Grid]:
-    return [_from_frame(pd.read_stata(stream, convert_dates=False), name)]
+    def read(**how: Any) -> pd.DataFrame:
+        return pd.read_stata(BytesIO(stream.getvalue()), convert_dates=False, **how)
+
+    try:
+        frame = read()
+    except ValueError:  # pandas refuses a column in which two values have one label; that one stays in numbers
+        frame = read(convert_categoricals=False)
+        for column in frame.columns:
+            with contextlib.suppress(ValueError):
+                frame[column] = read(columns=[column])[column]
+    return [_from_frame(frame, name)]
 
 
-_BINARY = {b"PK\x03\x04": _workbook, b"PAR1": _parquet, b"<sta": _stata}
+_BINARY = {b"PK\x03\x04": workbooks.xlsx, b"\xd0\xcf\x11\xe0": workbooks.xls_or_ods, b"PAR1": _parquet, b"<sta": _stata}
 
 
 def _parse_json(content: str, name: str) -> object:
@@ -170,9 +202,9 @@ def _from_json(value: object, name: str) -> Grid:
             raise InputError(f"The columns of {name} differ in length. Give each one value a row.") from None
     if isinstance(value, list) and all(isinstance(record, Mapping) for record in value):
         header = list(dict.fromkeys(key for record in value for key in record))
-        _refuse_large(name, len(value), len(value) * len(header))
+        refuse_large(name, len(value), len(value) * len(header))
         return Grid(name, [header, *([record.get(key) for key in header] for record in value)], first_row=0)
     if isinstance(value, list) and all(isinstance(row, list) for row in value):
-        _refuse_large(name, len(value), sum(map(len, value)))
+        refuse_large(name, len(value), sum(map(len, value)))
         return Grid(name, value, first_row=0)
     raise InputError(f"{name} is not a table. Give a list of records, one for each row.")

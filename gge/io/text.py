@@ -92,7 +92,20 @@ def _rows(text: str, delimiter: str) -> list[list[str]]:
     lines = io.StringIO(text, newline=None)
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
     rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t"))
+    rows = _with_keys_apart(rows)
     return list(map(_with_whole_names, rows)) if delimiter == "," and _BARE_ELEMENT.search(text) else rows
+
+
+def _with_keys_apart(rows: list[list[str]]) -> list[list[str]]:
+    """Eurostat packs what a line is about into its first cell, under a heading like freq,sex,geo\\TIME_PERIOD."""
+    if not any(re.fullmatch(r"(?i)\w+(,\w+)*\\(time|time_period|geo) *", cell) for row in rows[:1] for cell in row):
+        return rows
+    header = [cell.partition("\\")[0] for cell in rows[0]]
+    return (
+        [[*row[0].split(","), *row[1:]] if row else row for row in [header, *rows[1:]]]
+        if "," in header[0]
+        else [header, *rows[1:]]
+    )
 
 
 def _with_whole_names(row: list[str]) -> list[str]:

@@ -126,6 +126,10 @@ _WRITERS: dict[str, Callable[[pd.DataFrame, Path], object]] = {
 }
 
 
+def names_a_table(path: Path) -> bool:
+    return path.suffix.lower() in _WRITERS
+
+
 def require_writable(path: Path) -> None:
     """Refuse before the work is done, not after."""
     if path.suffix.lower() not in _WRITERS:

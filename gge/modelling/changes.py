@@ -1,7 +1,6 @@
 """The forms in which a user gives new values for a table, and the cells that each one means."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,21 +9,8 @@ from jax.typing import ArrayLike
 
 from gge.errors import InputError, listing, require_known, warn
 from gge.execution.tracing import Array, if_known, with_entry, xp
+from gge.modelling.row_index import RowIndex
 from gge.modelling.sets import Symbol
-
-
-@dataclass(frozen=True)
-class RowIndex:
-    """What a table's rows are."""
-
-    labels: tuple[str, ...]
-    label: str = "economy"
-    #: The row numbers of the DataFrame that the table was made from, if that had been sorted or filtered.
-    source_index: tuple[int, ...] | None = None
-
-    def take(self, rows: np.ndarray) -> "RowIndex":
-        numbers = self.source_index and tuple(np.array(self.source_index)[rows].tolist())
-        return RowIndex(tuple(np.array(self.labels, object)[rows]), self.label, numbers)
 
 
 class Cells(NamedTuple):
@@ -64,11 +50,12 @@ def cells_of(symbol: Symbol, value: Change, rows: RowIndex, now: Array | tuple[(
         where, values = (xp.asarray(part) for part in value)
         return Cells(*(a.reshape(*a.shape, *[1] * (1 + len(symbol.shape) - a.ndim)) for a in (where, values)))
     if not symbol.labels and isinstance(value, pd.Series):
-        value = _by_label(symbol.name, value, rows, now)
+        value = _by_label(symbol.name, _by_whole_label(value, rows), rows, now)
     if _is_labelled(value):
         by_row = not symbol.labels or _is_by_row(symbol, value, rows)
-        axes = [(rows.label, rows.labels)] * by_row + _axes_of(symbol)
-        cells = _placed(symbol.name, value, axes)
+        cells = _placed(
+            symbol.name, _by_whole_label(value, rows) if by_row else value, [rows] * by_row + _axes_of(symbol)
+        )
         return cells if by_row else Cells(cells.where[None], cells.values[None])  # type: ignore[index]
     if not symbol.labels:
         return Cells(True, as_column(symbol.name, value))
@@ -111,8 +98,23 @@ def _is_labelled(value: object) -> bool:
     return isinstance(value, Mapping | pd.Series | pd.DataFrame)
 
 
-def _axes_of(symbol: Symbol) -> list[tuple[str, tuple[str, ...]]]:
-    return list(zip(symbol.sets or ["index"] * len(symbol.labels), symbol.labels, strict=True))
+def _axes_of(symbol: Symbol) -> list[RowIndex]:
+    return list(map(RowIndex, symbol.labels, symbol.sets or ["index"] * len(symbol.labels)))
+
+
+def _by_whole_label(value: Any, rows: RowIndex) -> Any:
+    """In a panel, the key ("US", 2010) is "US 2010"."""
+
+    def joined(key: object) -> object:
+        if not (isinstance(key, tuple) and (label := " ".join(map(str, key[:2]))) in rows.named):
+            return key
+        return (label, *key[2:]) if key[2:] else label
+
+    if not rows.is_panel:
+        return value
+    if isinstance(value, Mapping):
+        return {joined(key): part for key, part in value.items()}
+    return value.set_axis(pd.Index(list(map(joined, value.index))))
 
 
 def _first_labels(value: Any) -> list[str]:
@@ -136,35 +138,33 @@ def _is_by_row(symbol: Symbol, value: Any, rows: RowIndex) -> bool:
     if isinstance(value, pd.DataFrame):
         return False
     keys = set(_first_labels(value))
-    if keys and keys <= set(rows.labels) and keys <= set(symbol.labels[0]):
+    if keys and keys <= rows.named.keys() and keys <= set(symbol.labels[0]):
         raise InputError(
             f"{symbol.name}: {listing(sorted(keys))} could be rows or elements. Name the elements, as in "
             f"{symbol.elements[0]}; or give each row its whole array, as in {{{rows.labels[0]!r}: array}}."
         )
-    return bool(keys & set(rows.labels)) and not keys <= set(symbol.labels[0])
+    return bool(keys & rows.named.keys()) and not keys <= set(symbol.labels[0])
 
 
-def _placed(name: str, value: Any, axes: Sequence[tuple[str, tuple[str, ...]]]) -> Cells:
+def _placed(name: str, value: Any, axes: Sequence[RowIndex]) -> Cells:
     """Nested dicts, a Series or a DataFrame as an array. A value that stops short of the last axes fills them."""
-    shape = tuple(len(labels) for _, labels in axes)
-    places: list[dict[str, list[int]]] = [{} for _ in axes]  # a label may stand for several rows
-    for own, (_, labels) in zip(places, axes, strict=True):
-        for place, label in enumerate(labels):
-            own.setdefault(label, []).append(place)
+    shape, places = tuple(len(axis.labels) for axis in axes), [axis.named for axis in axes]
     values: Array
     where, values = np.zeros(shape, bool), np.zeros(shape)
 
     def put(path: tuple[str, ...], part: Any) -> None:
         nonlocal values
         if len(path) > len(axes):
-            raise InputError(f"{name} has more levels of labels than it has axes ({listing(k for k, _ in axes)}).")
+            raise InputError(
+                f"{name} has more levels of labels than it has axes ({listing(axis.label for axis in axes)})."
+            )
         if _is_labelled(part):
             for key, inner in part.T.items() if isinstance(part, pd.DataFrame) else part.items():
                 put((*path, *map(str, key if isinstance(key, tuple) else [key])), inner)
             return
-        for label, own, (kind, _) in zip(path, places, axes, strict=False):
-            if label not in own:
-                require_known([label], own, kind if len(axes) == 1 else f"{kind} in {name}:")
+        for label, axis in zip(path, axes, strict=False):
+            if label not in axis.named:
+                require_known([label], axis.named, axis.label if len(axes) == 1 else f"{axis.label} in {name}:")
         index, number = np.ix_(*map(dict.__getitem__, places, path)), _as_floats(name, part, "numbers by label")
         if number.shape not in ((), (1,), shape[len(path) :]):
             raise InputError(f"{name} has shape {number.shape} at {listing(path)}, where {shape[len(path) :]} fits.")
@@ -193,7 +193,8 @@ def _by_label(name: str, series: pd.Series, rows: RowIndex, now: Array | tuple[(
     keys, is_numbered = tuple(map(str, index)), index.dtype.kind in "iu"
     if keys == labels or (set(keys) != known and tuple(index) == rows.source_index):
         return series.to_numpy()
-    if not is_numbered or set(keys) == known:
+    is_years = rows.is_panel and len(series) < len(labels) and set(keys) <= set(rows.years)
+    if not is_numbered or set(keys) == known or is_years:
         if index.has_duplicates:
             raise InputError(f"The index of {name} repeats {index[index.duplicated()][0]!r}. Keep one value.")
         return series.to_dict()

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal, TypeAlias
 
+import numpy as np
 from jax.typing import ArrayLike
 
 from gge.errors import InputError
@@ -14,6 +15,8 @@ from gge.modelling.values import Values
 
 #: A target's weight as a function of the row's data.
 WeightRule: TypeAlias = Callable[[Values], ArrayLike]
+#: {another unit, and what to do about it: the function that converts from it}.
+Conversions: TypeAlias = Mapping[str, Callable[[np.ndarray], np.ndarray]]
 
 
 class _Ranged:
@@ -24,6 +27,11 @@ class _Ranged:
         if not isinstance(self.range, str):
             raise InputError(f"A {type(self).__name__}'s range is text, such as '(0, 1)'; got {self.range!r}.")
         parse_range(self.range)
+        if not isinstance(plausible := getattr(self, "plausible", None) or self.range, str):
+            raise InputError(f"What is plausible is a range in text, such as '[0.5, 3]'; got {plausible!r}.")
+        parse_range(plausible)
+        if not (isinstance(known := getattr(self, "conversions", {}), Mapping) and all(map(callable, known.values()))):
+            raise InputError(f"conversions must be a dict of functions, by what they convert from; got {known!r}.")
         object.__setattr__(self, "over", set_names(self.over))
 
     @property
@@ -54,6 +62,10 @@ class Parameter(_Ranged):
     aliases: tuple[str, ...] = ()
     #: The set along each axis of an array.
     over: str | Sequence[str] = ()
+    #: The range in which real data lie. A table that leaves it draws a note, or is refused if a conversion explains it.
+    plausible: str | None = None
+    #: For the message in that case, such as {"minutes a day, divide by 1440": lambda x: x / 1440}.
+    conversions: Conversions = field(default_factory=dict, hash=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -96,6 +108,10 @@ class Column(_Ranged):
     aliases: tuple[str, ...] = ()
     #: The set along each axis of an array.
     over: str | Sequence[str] = ()
+    #: The range in which real data lie. A table that leaves it draws a note, or is refused if a conversion explains it.
+    plausible: str | None = None
+    #: For the message in that case, such as {"minutes a day, divide by 1440": lambda x: x / 1440}.
+    conversions: Conversions = field(default_factory=dict, hash=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -121,6 +137,10 @@ class Setup:
     held_in: Mapping[str, str] = field(default_factory=dict)
     #: Measured parameter -> label of the row whose value every row takes.
     borrowed: Mapping[str, str] = field(default_factory=dict)
+    #: In a panel, "country" or "year": the `pool` is then shared within each, and not by all rows.
+    pool_by: str | None = None
+    #: With "inverse-variance", each target is weighted by its column of standard errors in place of `weights`.
+    weighting: Literal["inverse-variance"] | None = None
     #: What sets it apart from the model's other setups.
     doc: str = ""
 

@@ -2,7 +2,7 @@
 
 import abc
 import html
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import numpy as np
@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from gge.execution.tracing import (
     unless_traced,
 )
+from gge.modelling.row_index import YEAR
 
 _MOST_ECONOMIES_ACROSS = 10
 _MANY_COLUMNS = 64
@@ -33,14 +34,31 @@ def frame_of(head: Mapping[str, object], numbers: Mapping[str, ArrayLike]) -> pd
     )
 
 
+def long_frame(axes: dict[str, Sequence[object]]) -> pd.DataFrame:
+    """One row for each entry of an array with these axes."""
+    index = np.indices([len(values) for values in axes.values()]).reshape(len(axes), -1)
+    return pd.DataFrame(
+        {name: pd.Index(np.asarray(values)).take(i) for (name, values), i in zip(axes.items(), index, strict=True)}
+    )
+
+
 def is_numeric(column: pd.Series) -> bool:
     return any(isinstance(cell, int | float) and not isinstance(cell, bool) for cell in column.head(100).tolist())
+
+
+def with_whole_labels(frame: pd.DataFrame) -> pd.DataFrame:
+    """A result with a panel's first two columns as one again."""
+    if list(frame.columns[1:2]) != [YEAR] or frame[YEAR].dtype.kind == "f":
+        return frame
+    labels = frame.iloc[:, 0].astype(str) + " " + frame[YEAR].astype(str)
+    return frame.drop(columns=YEAR).assign(**{frame.columns[0]: labels})
 
 
 def economies_across(frame: pd.DataFrame) -> pd.DataFrame:
     """A wide table with few rows, turned as papers print it. The first column holds the labels."""
     if len(frame) > _MOST_ECONOMIES_ACROSS or len(frame) >= len(frame.columns) or len(frame.columns) < 8:
         return frame
+    frame = with_whole_labels(frame)
     turned = frame.set_index(frame.columns[0]).astype(object).T
     return turned.rename_axis(index=frame.columns[0], columns=None).reset_index(allow_duplicates=True)
 

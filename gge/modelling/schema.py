@@ -11,11 +11,12 @@ import numpy as np
 from gge.errors import listing
 from gge.execution.rows import any_in_row
 from gge.modelling.catalog import Arrays, Catalog
-from gge.modelling.changes import RowIndex
+from gge.modelling.declarations import Column, Parameter
 from gge.modelling.inspection import declaration
 from gge.modelling.model import Model, fitted_variant
 from gge.modelling.program import Program
 from gge.modelling.ranges import REALS, Range, parse_range
+from gge.modelling.row_index import RowIndex
 from gge.modelling.sets import Symbol
 from gge.modelling.system import System, system_of
 from gge.modelling.table import Params
@@ -35,6 +36,15 @@ class Field:
     may_be_empty: bool = False
     #: The array that it is an element of. A column of that name gives all its elements one value.
     array: str | None = None
+    plausible: Range | None = None
+    conversions: tuple[tuple[str, Callable[[np.ndarray], np.ndarray]], ...] = ()
+
+
+def _field_of(own: Parameter | Column) -> Field:
+    plausible = parse_range(own.plausible) if own.plausible else None
+    return Field(
+        own.allowed, own.doc, aliases=own.aliases, plausible=plausible, conversions=tuple(own.conversions.items())
+    )
 
 
 def _parameters_among(system: System, names: Iterable[str]) -> frozenset[str]:
@@ -86,7 +96,7 @@ def parameter_fields(model: Model, required: Callable[[str, bool], bool]) -> dic
     fields: dict[str, Field]
     system, fields = system_of(model), {}
     for symbol, own in zip(system.parameter_names.symbols, system.parameters.values(), strict=True):
-        field = Field(own.allowed, own.doc, aliases=own.aliases)
+        field = _field_of(own)
         fields |= fields_of(symbol, field, functools.partial(lambda given, name: required(name, given), own.from_data))
     return fields
 
@@ -99,7 +109,7 @@ def data_fields(model: Model, targets: Iterable[str] | None = None) -> dict[str,
     targets = usual if targets is None else set(system.outcome_names.expanded(targets))
     dropped = usual - targets - set(names.expanded(system.moments.reads(targets) | system.measured.reads()))
     for name, column in system.columns.items():
-        field, has_default = Field(column.allowed, column.doc, aliases=column.aliases), column.default is not None
+        field, has_default = _field_of(column), column.default is not None
         for symbol in _symbols_of(names, name):
             fields |= fields_of(symbol, field, lambda k, optional=has_default: not optional and k not in dropped)  # type: ignore[misc]
     observed = set(names.expanded(system.columns))

@@ -8,13 +8,14 @@ import jax
 import numpy as np
 import pandas as pd
 
-from gge.errors import InputError, listing, require_known
+from gge.errors import InputError, listing
 from gge.execution.rows import take_rows
 from gge.execution.tracing import Array, as_jax, without_derivatives, xp
 from gge.modelling.catalog import Arrays, Catalog
-from gge.modelling.changes import Cells, Change, RowIndex, cells_of, index_of
+from gge.modelling.changes import Cells, Change, cells_of, index_of
 from gge.modelling.display import ShownAsFrame, frame_of
 from gge.modelling.model import Model
+from gge.modelling.row_index import RowIndex
 from gge.modelling.sets import Symbol, numbered
 
 #: The name of a row. A number, such as a year, is compared as text.
@@ -69,7 +70,7 @@ class Table(ShownAsFrame):
 
     @property
     def labels(self) -> tuple[str, ...]:
-        """Of the rows."""
+        """Of the rows; in a panel, such as "US 2010"."""
         return self.row_index.labels
 
     @property
@@ -116,13 +117,10 @@ class Table(ShownAsFrame):
 
     def rows_of(self, labels: Iterable[Label]) -> np.ndarray:
         """The positions of the rows with these labels."""
-        wanted = [str(label) for label in labels]
-        position = {label: row for row, label in enumerate(self.labels)}
-        require_known(wanted, position, self.label)
-        return np.array([position[label] for label in wanted], int)
+        return self.row_index.rows_of(labels)
 
     def select(self, *labels: Label) -> Self:
-        """The rows with these labels."""
+        """The rows with these labels. In a panel, "US" means all its years, and 2010 all countries."""
         return self.take(self.rows_of(labels))
 
     def take(self, rows: Sequence[int] | np.ndarray) -> Self:
@@ -132,6 +130,10 @@ class Table(ShownAsFrame):
 
     def to_frame(self) -> pd.DataFrame:
         """The labels, and a column for each number or element."""
+        return self.row_index.with_years(self.labelled_frame())
+
+    def labelled_frame(self) -> pd.DataFrame:
+        """Internal: with whole labels in one column."""
         return frame_of({self.label: self.labels}, self.catalog.by_element(self.columns))
 
 

@@ -104,12 +104,12 @@ def heat_map(values: pd.DataFrame, meaning: str) -> Figure:
     return figure
 
 
-def bars(values: pd.DataFrame, meaning: str) -> Figure:
+def bars(values: pd.DataFrame, meaning: str, digits: str = "{:z.2f}") -> Figure:
     """A panel for each column, a bar for each row."""
     figure, axes = _panels(list(values.columns), 1.0 + 0.28 * len(values), sharey=True)
     for ax, name in zip(axes, values.columns, strict=True):
         drawn = ax.barh(range(len(values)), values[name], color=np.where(values[name] < 0, COLOURS[1], COLOURS[0]))
-        ax.bar_label(drawn, fmt="{:z.2f}", padding=2, fontsize=8)
+        ax.bar_label(drawn, fmt=digits, padding=2, fontsize=8)
         ax.axvline(0, color="black", linewidth=0.7)
         ax.use_sticky_edges = False
         ax.margins(x=0.4)
@@ -130,19 +130,21 @@ def stacked_bars(by_person: Mapping[str, pd.DataFrame]) -> Figure:
     return figure
 
 
-def lines(panels: Mapping[str, pd.DataFrame]) -> Figure:
-    """A panel for each frame: its columns against its index."""
+def lines(panels: Mapping[str, pd.DataFrame], joined: bool = False) -> Figure:
+    """A panel for each frame: its columns against its index. If `joined`, a line passes over its gaps."""
     figure, axes = _panels(list(panels), 2.8, most_across=3)
     for ax, series in zip(axes, panels.values(), strict=True):
         marker = "o" if len(series) <= 40 else ""
-        drawn = [
-            ax.plot(
-                series.index, series.iloc[:, j], marker=marker, markersize=3, linestyle=("-", "--", ":")[j // 8 % 3]
-            )[0]
-            for j in range(series.shape[1])
-        ]
+        at, drawn = series.index if series.index.dtype.kind in "if" else np.arange(len(series)), []
+        for j, values in enumerate(series.to_numpy(float).T):
+            kept = np.isfinite(values) | (not joined)
+            drawn += ax.plot(
+                at[kept], values[kept], marker=marker, markersize=3, linestyle=("-", "--", ":")[j // 8 % 3]
+            )
         ax.set_xlabel(series.index.name)
         ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=series.index.dtype.kind == "i"))
+        if at is not series.index:  # dates such as 2010-Q1
+            ax.set_xticks(at[:: len(at) // 4 + 1], series.index[:: len(at) // 4 + 1])
     if len(drawn) > 1:
         _legend(figure, drawn, list(series.columns))
     return figure

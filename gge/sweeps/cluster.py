@@ -123,8 +123,8 @@ _unpacked = functools.lru_cache(maxsize=2)(pickle.loads)
 
 
 def _encoded_chunk(packed: bytes, chunk: int) -> tuple[int, bytes, Tally]:
-    table, tally = _unpacked(packed).table(chunk)
-    encode(table, tally, sink := pa.BufferOutputStream())
+    table, tally = (job := _unpacked(packed)).table(chunk)
+    encode(table, tally, job.stamp, sink := pa.BufferOutputStream())
     return chunk, sink.getvalue().to_pybytes(), tally
 
 

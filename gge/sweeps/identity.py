@@ -43,7 +43,7 @@ def _fingerprint(job: Job) -> str:
     if job.recalibrate and fit is not None:
         parts += [
             system_of(fitted_variant(model)).fingerprint,
-            fit.workings.problem.held,
+            fit.workings.grouping.held,
             traced_weights(fit).digest(False),
         ]
     return digest(parts)[:32]
@@ -53,14 +53,17 @@ def described(job: Job) -> Manifest:
     """Everything that decides the numbers, and what they were computed with. Chunk size and devices do not matter."""
     economies, model, fit = job.economies, job.economies.model, job.economies.fit
     calibration, anchor, names = None, economies.params.anchor, economies.params.catalog
+    rows = economies.baseline.row_index
     if job.recalibrate and fit is not None:
         problem = fit.workings.problem
         calibration = {name: getattr(problem, name) for name in ("free", "targets", "pool", "loss", "errors")}
         calibration |= {"given": sorted(problem.given), "weights": np.ravel(fit.workings.inputs.weights).tolist()}
         calibration |= {"inputs": _plain(input_values(fit)), "set": sorted(economies.changes)}
+        later = {"pool_by": fit.workings.grouping.by, "by_variance": problem.by_variance}
+        calibration |= {name: value for name, value in later.items() if value}  # older folders lack these
     sweep = {
         "model": {"name": model.name, "options": model.options, "fingerprint": _fingerprint(job)},
-        "economies": {"label": model.label, "labels": economies.labels},
+        "economies": {"label": rows.label if rows.is_panel else model.label, "labels": economies.labels},
         "data": None if fit is None else _plain(fit.data.catalog.by_element(fit.data.columns)),
         "parameters": _plain(names.by_element(economies.params.columns)),
         "origin": None if anchor is None else _plain(names.by_element(anchor.parameters)),

@@ -4,14 +4,15 @@ import functools
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from gge.analysis.economies import Economies
 from gge.analysis.inference import repeated
-from gge.analysis.sensitivity import recalibrated_response, result_values
+from gge.analysis.sensitivity import recalibrated_slopes, result_values
 from gge.analysis.slopes import outcome_slopes
 from gge.calibration.fit import refit
 from gge.calibration.swap import swapped
@@ -20,6 +21,7 @@ from gge.execution.batching import among
 from gge.execution.devices import Devices, devices_for, running_on
 from gge.execution.rows import put_rows, take_rows
 from gge.execution.tracing import Array
+from gge.modelling.row_index import YEAR, year_column
 from gge.modelling.system import ON_REQUEST, System, system_of
 from gge.modelling.table import Params
 from gge.solver.status import STATUS_NAMES
@@ -55,6 +57,7 @@ class Job:
     device: str | None
     chunk_draws: int
     predictor: Predictor | None = None
+    stamp: str = ""  # of its folder, by which a chunk of another sweep is told from its own
 
     @property
     def chunks(self) -> int:
@@ -102,7 +105,7 @@ class Job:
             return np.repeat(by_draw, len(labels)) if len(labels) > 1 else by_draw
 
         economy = np.tile(np.arange(len(labels), dtype=np.int32), len(numbers))
-        columns = {"draw": by_row(numbers), self.economies.model.label: _coded(economy, labels)}
+        columns = {"draw": by_row(numbers)} | self._labels(economy)
         columns |= zip(self.varied_columns, map(by_row, points), strict=True)
         columns["status"] = _coded(solved.status.astype(np.int8, copy=False), STATUS_NAMES)
         columns |= zip(self.result_columns, solved.columns, strict=True)
@@ -113,6 +116,13 @@ class Job:
             [pa.field(k, getattr(v, "type", None) or pa.from_numpy_dtype(v.dtype), False) for k, v in columns.items()]
         )
         return pa.table(columns, schema), Tally(counts, dict(+solved.cautions))
+
+    def _labels(self, economy: np.ndarray) -> dict[str, Any]:
+        rows = self.economies.baseline.row_index
+        if not rows.is_panel or YEAR in (*self.varied_columns, *self.of):
+            return {rows.label if rows.is_panel else self.economies.model.label: _coded(economy, rows.labels)}
+        (codes, names), years = pd.factorize(pd.Index(rows.economies)), year_column(rows.years)
+        return {rows.label: _coded(codes.astype(np.int32)[economy], tuple(names)), YEAR: pa.array(years).take(economy)}
 
     def solve(self, points: np.ndarray) -> Solved:
         """Every economy at each of the points, given as [name, point]."""
@@ -164,7 +174,7 @@ class Job:
         status = np.asarray(np.where(fit.converged, equilibrium.status, fit.status))
         columns = list(result_values(economies, equilibrium, self.of).T)
         if self.derivatives:
-            slopes = recalibrated_response(economies, equilibrium, self.of, names).slopes.sum(axis=3)
+            slopes = recalibrated_slopes(economies, equilibrium, self.of, names).together()
             columns += list(slopes.reshape(len(status), -1).T)
         columns = [np.where(status == 0, column, np.nan)[rows] for column in columns]
         return Solved(status[rows], columns, _counted(take_rows(cautions, rows)))

@@ -3,6 +3,7 @@
 import dataclasses
 import errno
 import itertools
+import os
 import shutil
 import time
 from collections import Counter
@@ -22,6 +23,7 @@ from gge.execution import devices as placing
 from gge.execution.batching import among
 from gge.execution.machine import cores
 from gge.execution.threads import with_context
+from gge.io.writers import names_a_table, require_writable
 from gge.modelling.model import Model
 from gge.modelling.system import system_of
 from gge.solver.status import Status
@@ -29,7 +31,7 @@ from gge.sweeps.cluster import chunks_from_workers
 from gge.sweeps.job import Job, Tally
 from gge.sweeps.kernel import MOST_COLUMNS
 from gge.sweeps.predictor import learn
-from gge.sweeps.store import Store
+from gge.sweeps.store import MANIFEST, Store, stored_rows
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -56,7 +58,7 @@ class Sweep(eqx.Module):
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each point and economy. It loads them all into memory."""
-        table = pq.read_table(self.folder) if self._table is None else self._table
+        table = stored_rows(self.folder).to_table() if self._table is None else self._table
         frame = table.to_pandas()
         return frame.astype(dict.fromkeys(frame.select_dtypes("category"), str))
 
@@ -65,6 +67,21 @@ class Sweep(eqx.Module):
         where = f" in {self.folder}" if self.folder else ""
         resumed = f"; {self.resumed:,} were already done" if self.resumed else ""
         return f"Sweep of {sum(self.counts.values()):,} rows{where}, {self.seconds:.1f} s{resumed}: {counts}"
+
+
+def destination(out: str | os.PathLike[str] | None) -> tuple[Path | None, Path | None]:
+    """The folder that `out` names, or else the file. A folder of Parquet files is commonly called x.parquet."""
+    if out is None:
+        return None, None
+    path = Path(out).expanduser()
+    is_file = names_a_table(path) or path.suffix.lower() in (".xls", ".ods", ".txt", ".gz", ".zip")
+    if not is_file or (path / MANIFEST).exists() or path.is_dir():
+        return path, None
+    if path.suffix.lower() == ".parquet":
+        warn(f"{path} will be a folder of Parquet files, which opens as one table and can be resumed.")
+        return path, None
+    require_writable(path)
+    return None, path
 
 
 def _in_gigabytes(rows: int, columns: int) -> str:
@@ -79,7 +96,8 @@ def refuse_oversized(rows: int, columns: int, on_disk: bool) -> None:
         )
     if rows > MOST_ROWS_IN_MEMORY and not on_disk:
         raise InputError(
-            f"{rows:,} rows are too many to keep in memory (at most {MOST_ROWS_IN_MEMORY:,}). Give --out DIR."
+            f"{rows:,} rows are too many to keep in memory or write as one file (at most {MOST_ROWS_IN_MEMORY:,}). "
+            f"Give --out DIR."
         )
 
 
@@ -146,7 +164,7 @@ def _complete(job: Job, store: Store | None, client: "Client | None") -> Sweep:
     total, kept = job.design.draws * count, dict[int, pa.Table]()
     if job.chunks > _MOST_CHUNKS:
         raise InputError(f"That makes {job.chunks:,} files, and the limit is {_MOST_CHUNKS:,}. Use larger chunks.")
-    found = [store.finished(c, len(job.draws_in(c)) * count) if store else None for c in range(job.chunks)]
+    found = [store.finished(c) if store else None for c in range(job.chunks)]
     todo, tallies = [chunk for chunk, tally in enumerate(found) if tally is None], list(filter(None, found))
     resumed = sum(sum(tally.statuses.values()) for tally in tallies)
     if todo:

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from gge.analysis.inference import spread_of
-from gge.analysis.sensitivity import long_frame
 from gge.analysis.slopes import resolution
 from gge.equilibrium.messages import about_rows
 from gge.equilibrium.solve import solve_quietly
 from gge.errors import Failure, InputError, warn
+from gge.modelling.display import long_frame
 from gge.sweeps.design import Points, Sobol
 from gge.sweeps.job import Job
 from gge.sweeps.run import run
@@ -67,4 +67,6 @@ def sobol_indices(job: Job, box: Sobol) -> pd.DataFrame:
     table = long_frame({job.economies.model.label: labels, "of": job.of, "wrt": box.names})
     for name, *columns in zip(("first", "total"), indices(np.arange(box.draws)), low, high, strict=True):
         table[[name, f"{name}_low", f"{name}_high"]] = np.reshape(columns, (3, -1)).T
-    return table.assign(failed_points=np.repeat(failed, len(job.of) * count))
+    return job.economies.baseline.row_index.with_years(
+        table.assign(failed_points=np.repeat(failed, len(job.of) * count))
+    )

@@ -6,6 +6,7 @@ Names that start with "_" or "." are passed over by Parquet readers, so the fold
 import contextlib
 import dataclasses
 import functools
+import hashlib
 import json
 import operator
 from collections.abc import Callable, Iterator
@@ -13,9 +14,10 @@ from pathlib import Path
 
 import filelock
 import pyarrow as pa
+import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
-from gge.errors import InputError, listing
+from gge.errors import InputError, listing, warn
 from gge.io.files import PARTIAL_SUFFIX, atomic
 from gge.sweeps.identity import Manifest, described, require_same
 from gge.sweeps.job import Job, Tally
@@ -25,13 +27,13 @@ _SAMPLED_CHUNKS = 8
 MANIFEST, _LOCK = "_manifest.json", "_lock"
 
 
-def encode(table: pa.Table, tally: Tally, sink: pa.NativeFile | Path | str) -> None:
+def encode(table: pa.Table, tally: Tally, stamp: str, sink: pa.NativeFile | Path | str) -> None:
     """Doubles barely compress, and trying would cost more than solving, so only the labels are coded."""
     words = [field.name for field in table.schema if pa.types.is_dictionary(field.type)]
     options = {"compression": "none", "write_statistics": ["draw"], "store_schema": False}
     with pq.ParquetWriter(sink, table.schema, use_dictionary=words, write_batch_size=2**16, **options) as writer:
         writer.write_table(table)
-        writer.add_key_value_metadata({"gge": json.dumps(tally._asdict())})
+        writer.add_key_value_metadata({"gge": json.dumps(tally._asdict()), "gge_sweep": stamp})
 
 
 def read_manifest(folder: Path) -> Manifest:
@@ -51,6 +53,15 @@ def read_manifest(folder: Path) -> Manifest:
 class Store:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self.manifest: Manifest = {}
+
+    @functools.cached_property
+    def stamp(self) -> str:
+        return hashlib.sha256(json.dumps(self.manifest["sweep"], sort_keys=True).encode()).hexdigest()[:16]
+
+    @property
+    def chunks(self) -> range:
+        return range(-(-self.manifest["sweep"]["design"]["draws"] // self.manifest["chunk_draws"]))
 
     def path(self, chunk: int) -> Path:
         return self.folder / f"part-{chunk:07d}.parquet"
@@ -66,10 +77,9 @@ class Store:
             return None
         return read_manifest(self.folder)
 
-    def _some_chunks(self, job: Job) -> list[Callable[[], pa.Table]]:
+    def _some_chunks(self) -> list[Callable[[], pa.Table]]:
         """Readers of a few sound chunks, from the first to the last."""
-        count = len(job.economies.labels)
-        done = [c for c in range(job.chunks) if self.finished(c, len(job.draws_in(c)) * count)]
+        done = list(filter(self.finished, self.chunks))
         picked = sorted(
             {done[i * (len(done) - 1) // (_SAMPLED_CHUNKS - 1)] for i in range(_SAMPLED_CHUNKS)} if done else ()
         )
@@ -89,29 +99,60 @@ class Store:
         try:
             if (manifest := self._stored_manifest()) is not None:  # again, now that nobody else can write
                 job = dataclasses.replace(job, chunk_draws=manifest["chunk_draws"])
-                require_same(job, now, manifest, self.folder, functools.partial(self._some_chunks, job))
+                self.manifest = manifest
+                require_same(job, now, manifest, self.folder, self._some_chunks)
+                self.note_strays()
             for leftover in self.folder.glob(f".*{PARTIAL_SUFFIX}"):
                 leftover.unlink()
             if manifest is None:
-                manifest = {"format_version": FORMAT_VERSION, "chunk_draws": job.chunk_draws} | now
+                self.manifest = manifest = {"format_version": FORMAT_VERSION, "chunk_draws": job.chunk_draws} | now
                 with atomic(self.folder / MANIFEST) as partial:
                     partial.write_text(json.dumps(manifest, indent=1))
-            yield job
+            yield dataclasses.replace(job, stamp=self.stamp)
         finally:
             lock.release()
 
-    def finished(self, chunk: int, rows: int) -> Tally | None:
-        """The tally of a chunk that is on disk and sound. A damaged one is simply computed again."""
+    def finished(self, chunk: int) -> Tally | None:
+        """The tally of a chunk that is on disk and sound. A damaged one, or a copy of another, is computed again."""
+        sweep, size = self.manifest["sweep"], self.manifest["chunk_draws"]
+        draws = range(chunk * size, min((chunk + 1) * size, sweep["design"]["draws"]))
         try:
             footer = pq.read_metadata(self.path(chunk))
-            return Tally(**json.loads(footer.metadata[b"gge"])) if footer.num_rows == rows else None
-        except (OSError, ValueError, KeyError, TypeError):
+            is_own = footer.metadata.get(b"gge_sweep", self.stamp.encode()) == self.stamp.encode()
+            is_own &= footer.row_group(0).column(0).statistics.min == draws.start
+            is_whole = footer.num_rows == len(draws) * len(sweep["economies"]["labels"])
+            return Tally(**json.loads(footer.metadata[b"gge"])) if is_own and is_whole else None
+        except (OSError, ValueError, KeyError, TypeError, AttributeError, IndexError):
             return None
+
+    def note_strays(self) -> None:
+        own = {self.path(chunk).name for chunk in self.chunks}
+        if strays := sorted(p.name for p in self.folder.iterdir() if p.name not in own and p.name[0] not in "._"):
+            warn(
+                f"{self.folder} holds files that are no part of the sweep: {listing(strays, 4)}. gge passes over "
+                f"them; another reader may not."
+            )
 
     def write(self, chunk: int, table: pa.Table, tally: Tally) -> None:
         with atomic(self.path(chunk)) as partial:
-            encode(table, tally, str(partial))
+            encode(table, tally, self.stamp, str(partial))
 
     def write_encoded(self, chunk: int, content: bytes) -> None:
         with atomic(self.path(chunk)) as partial:
             partial.write_bytes(content)
+
+
+def stored_rows(folder: Path) -> ds.Dataset:
+    """The rows of the sweep's own chunks, and of no other file."""
+    store = Store(folder)
+    store.manifest = read_manifest(folder)
+    store.note_strays()
+    done = list(filter(store.finished, store.chunks))
+    if not done:
+        raise InputError(f"{folder} has no rows yet. Run its sweep again.")
+    if lacking := [store.path(chunk).name for chunk in sorted(set(store.chunks) - set(done))]:
+        warn(
+            f"The sweep in {folder} is not finished; run it again to complete it. Absent, or not "
+            f"what they should be: {listing(lacking, 3)}."
+        )
+    return ds.dataset([str(store.path(chunk)) for chunk in done], format="parquet")

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, strategies as st
 
 import gge
-from gge.io import sources
+from gge.io import grid
 from tests.toys import Market
 
 MODEL = gge.models.Technology()
@@ -143,8 +143,8 @@ def test_labels_that_look_like_names_do_not_turn_the_table():
 
 def test_input_past_the_limits_is_refused(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as sparse:
-        sparse.truncate(sources.MOST_BYTES + 1)
-    (tmp_path / "long.csv").write_text("place,wage,hours\n" + "A,1,1\n" * 2 * sources.MOST_ROWS)
+        sparse.truncate(grid.MOST_BYTES + 1)
+    (tmp_path / "long.csv").write_text("place,wage,hours\n" + "A,1,1\n" * 2 * grid.MOST_ROWS)
     for path in tmp_path.iterdir():
         with pytest.raises(gge.InputError, match="too large"):
             gge.read_data(Market(), path)

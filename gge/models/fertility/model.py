@@ -7,6 +7,7 @@ from jax.numpy import log
 from gge.modelling.declarations import Column, Parameter, Setup, Unknown
 from gge.modelling.model import Model
 from gge.modelling.values import Named, Values
+from gge.models import units
 from gge.models.fertility import equations as eq
 
 _PARAMETERS = {
@@ -20,11 +21,26 @@ _PARAMETERS = {
     "delta": Parameter(0.0, "[0, 1]", "depreciation in 25 years"),
 }
 _COLUMNS = {
-    "annual_return": Column("(-1, 1)", "yearly net return on capital, as a fraction"),
-    "fertility": Column("(0, inf)", "child couples per couple; 1 keeps the population constant"),
-    "skill_ratio": Column("(0, inf)", "wage of physical over mental labour"),
-    "hours_ratio": Column("(0, 1)", "women's market hours over men's"),
-    "earnings_ratio": Column("(0, 2)", "women's hourly earnings over men's"),
+    "annual_return": Column(
+        "(-1, 1)", "yearly net return on capital, as a fraction", plausible="[-0.1, 0.3]", conversions=units.PERCENT
+    ),
+    "fertility": Column(
+        "(0, inf)",
+        "child couples per couple; 1 keeps the population constant",
+        plausible="(0, 4]",
+        conversions={"children per woman, divide by 2": lambda x: x / 2},
+    ),
+    "skill_ratio": Column(
+        "(0, inf)", "wage of physical over mental labour", plausible="(0, 3]", conversions=units.PERCENT
+    ),
+    "hours_ratio": Column(
+        "(0, 1)",
+        "women's market hours over men's",
+        conversions={"men's over women's, invert it": lambda x: 1 / x, **units.PERCENT},
+    ),
+    "earnings_ratio": Column(
+        "(0, 2)", "women's hourly earnings over men's", plausible=units.PAY_RATIO, conversions=units.TO_WOMEN_OVER_MEN
+    ),
 }
 _CAPITAL = "capital per working couple, over productivity"
 _CHILD_CARE = Unknown(0.5, "(0, 2)", "the couple's child-care time")

@@ -1,6 +1,7 @@
 """Names, ranges and meanings in the marriage model. The appendix prints no values: all here are gge's own."""
 
 from gge.modelling.declarations import Column, Parameter, Setup
+from gge.models import units
 from gge.models.marriage.allocations import HOURS_A_WEEK
 
 GROUPS = ("wives", "husbands", "single_women", "single_men")
@@ -19,7 +20,14 @@ PARAMETERS = {
     "dq": Parameter(0.28, doc="the same, women's less men's"),
     "dc": Parameter(2.9, "(0, inf)", "each spouse's utility cost of divorce"),
     "mu": Parameter(0.59, "(0, 1)", "husband's Pareto weight while it is fixed"),
-    "wage_ratio": Parameter(0.66, "(0, inf)", "women's wage over men's", from_data=True),
+    "wage_ratio": Parameter(
+        0.66,
+        "(0, inf)",
+        "women's wage over men's",
+        from_data=True,
+        plausible=units.PAY_RATIO,
+        conversions=units.TO_WOMEN_OVER_MEN,
+    ),
     "Phi": Parameter(0.178, "[0, inf)", "job-related time per paid hour", from_data=True),
     "F0": Parameter(0.09, "[0, 1]", "share married at 18", from_data=True),
     "w_m": Parameter(1.0, "(0, inf)", "men's wage"),
@@ -40,10 +48,20 @@ HOURS = {
     for use in ("paid", "home", "leisure")
     for group in GROUPS
 }
+_USUAL_HOURS = {"paid_husbands": "[12, 80]", "home_wives": "[10, 80]"}  # which tell hours a day from hours a week
+_RATES = {**units.PERCENT, "per 1,000, divide by 1000": lambda x: x / 1000}
 COLUMNS = {
-    **{name: Column(f"(0, {HOURS_A_WEEK})", doc) for name, doc in HOURS.items() if "leisure" not in name},
-    "marriage_rate": Column("(0, 1)", "yearly chance that a single person marries"),
-    "divorce_rate": Column("(0, 1)", "yearly chance that a couple divorces"),
+    **{
+        name: Column(
+            f"(0, {HOURS_A_WEEK})", doc, plausible=_USUAL_HOURS.get(name, "[1, 80]"), conversions=units.TO_HOURS_A_WEEK
+        )
+        for name, doc in HOURS.items()
+        if "leisure" not in name
+    },
+    "marriage_rate": Column(
+        "(0, 1)", "yearly chance that a single person marries", plausible="(0, 0.4]", conversions=_RATES
+    ),
+    "divorce_rate": Column("(0, 1)", "yearly chance that a couple divorces", plausible="(0, 0.2]", conversions=_RATES),
 }
 CALIBRATION = Setup(
     ("sl", "eta0", "eta1", "y_c", "y_f", "y_m", "sg_c", "sg_f", "sg_m", "q", "dq", "dc"),

@@ -10,6 +10,7 @@ from jax.numpy import exp, log
 from gge.modelling.declarations import Column, Parameter, Setup, Unknown
 from gge.modelling.model import Model
 from gge.modelling.values import Named, Values
+from gge.models import units
 from gge.models.schooling import authors, equations as eq, setups
 from gge.models.schooling.second_order import curvatures
 from gge.models.sectors import declarations as shared, inversion
@@ -28,7 +29,14 @@ _PARAMETERS = {
     "nu": Parameter(0.58, "(0, 1)", "curvature of human capital in schooling"),
     "zeta": Parameter(0.32, "(0, inf)", "return to schooling"),
     "rho": Parameter(0.04, "(0, inf)", "discount rate"),
-    "T": Parameter(60.0, "(0, inf)", "years of life from the start of school", from_data=True),
+    "T": Parameter(
+        60.0,
+        "(0, inf)",
+        "years of life from the start of school",
+        from_data=True,
+        plausible="[20, 110]",
+        conversions=units.TO_YEARS,
+    ),
 }
 _YEARS = NAMING.each_of("schooling", "{sex}'s years of schooling")
 _SUBSISTENCE = "subsistence over consumption"
@@ -47,8 +55,12 @@ class Schooling(Model):
     data_note = shared.ILLUSTRATIVE
     parameters = _PARAMETERS
     columns = shared.COLUMNS | {
-        "schooling_f": Column("(0, inf)", _YEARS["schooling_f"], aliases=("sf",)),
-        "schooling_m": Column("(0, inf)", _YEARS["schooling_m"], aliases=("sm",)),
+        "schooling_f": Column(
+            "(0, inf)", _YEARS["schooling_f"], aliases=("sf",), plausible="(0, 30]", conversions=units.TO_YEARS
+        ),
+        "schooling_m": Column(
+            "(0, inf)", _YEARS["schooling_m"], aliases=("sm",), plausible="(0, 30]", conversions=units.TO_YEARS
+        ),
         "subsistence_share": Column("[0, 1)", _SUBSISTENCE, aliases=("gamma",)),
     }
     factors = shared.FACTORS | {"subsistence": ("hat_c",), "school_costs": ("beta_f", "tbeta"), "life": ("T",)}

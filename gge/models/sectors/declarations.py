@@ -1,6 +1,7 @@
 """Ranges and meanings that `sectors` and `schooling` share."""
 
 from gge.modelling.declarations import Column, Parameter
+from gge.models import units
 from gge.models.sectors.sets import NAMING
 
 PRODUCTIVITIES = NAMING.spelled_out(
@@ -22,8 +23,16 @@ PARAMETERS = {
 }
 COLUMNS = NAMING.spelled_out(
     {
-        "wage_ratio": Column("(0, inf)", "women's wage over men's", aliases=("tw",)),
-        "hours": Column("(0, 1)", "{sex}'s hours in {activity}, as a share of their time"),
+        "wage_ratio": Column(
+            "(0, inf)",
+            "women's wage over men's",
+            aliases=("tw",),
+            plausible=units.PAY_RATIO,
+            conversions=units.TO_WOMEN_OVER_MEN,
+        ),
+        "hours": Column(
+            "(0, 1)", "{sex}'s hours in {activity}, as a share of their time", conversions=units.TO_SHARE_OF_THE_DAY
+        ),
     }
 )
 HOUR_RATIOS = NAMING.each_of("Lf_modern", "women's hours in modern {sector} over traditional {sector}")

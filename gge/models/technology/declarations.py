@@ -1,6 +1,7 @@
 """Names, ranges and meanings in the technology model. Free parameters start at round, sexless values."""
 
 from gge.modelling.declarations import Column, Parameter, Unknown
+from gge.models import units
 
 PEOPLE = {"single_m": "single men", "single_f": "single women", "couple_m": "husbands", "couple_f": "wives"}
 
@@ -42,7 +43,14 @@ COUNTRY = {
     "couples": Parameter(0.35, "(0, inf)", "couples; the three counts are rescaled", from_data=True),
     "singles_m": Parameter(0.15, "[0, inf)", "single men", from_data=True),
     "singles_f": Parameter(0.15, "[0, inf)", "single women", from_data=True),
-    "skill_ratio": Parameter(1.0, "(0, inf)", "men's skill over women's, e_m/e_f", from_data=True),
+    "skill_ratio": Parameter(
+        1.0,
+        "(0, inf)",
+        "men's skill over women's, e_m/e_f",
+        from_data=True,
+        plausible="[0.2, 5]",
+        conversions=units.PERCENT,
+    ),
     "tau_c": Parameter(0.15, "[0, 1)", "consumption tax rate, as a fraction", from_data=True),
     "tau_l": Parameter(0.3, "[0, 1)", "labour income tax rate, as a fraction", from_data=True),
 }
@@ -64,9 +72,14 @@ UNKNOWNS = {
     **{f"home_{person}": Unknown(0.08, "(0, inf)", HOURS[f"home_{person}"]) for person in PEOPLE},
 }
 COLUMNS = {
-    "wage_gap": Column("(0, inf)", "hourly wage of men over women's"),
+    "wage_gap": Column(
+        "(0, inf)", "hourly wage of men over women's", plausible="[0.7, 4]", conversions=units.TO_MEN_OVER_WOMEN
+    ),
     "output": Column("(0, inf)", "market output per person"),
-    **{name: Column("(0, 1)", doc) for name, doc in HOURS.items()},
+    **{
+        name: Column("(0, 1)", doc, plausible="(0, 0.7]", conversions=units.TO_SHARE_OF_THE_DAY)
+        for name, doc in HOURS.items()
+    },
 }
 GLOSSARY = {name: column.doc for name, column in COLUMNS.items()} | {
     "time_gap_single": "home hours of single men over single women's",

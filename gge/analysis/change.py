@@ -1,0 +1,132 @@
+"""Which factors account for the change in an outcome from one row to another, as between two years."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from gge.analysis import experiments as mixing
+from gge.analysis.economies import Economies, Names, pick
+from gge.analysis.experiments import Factors, Plan
+from gge.analysis.slopes import outcome_slopes
+from gge.calibration.slopes import Terms
+from gge.equilibrium.messages import about_rows
+from gge.equilibrium.solve import Equilibrium, solve_quietly
+from gge.errors import InputError, listing, warn
+from gge.execution.rows import take_rows
+from gge.modelling.display import long_frame
+from gge.modelling.row_index import RowIndex
+from gge.modelling.system import system_of
+from gge.modelling.table import Label, anchored_at
+
+#: For standard errors, up to so many factors are all run: one that is equal in the estimates may still be uncertain.
+_FEW_FACTORS = 10
+
+
+def _pairs(rows: RowIndex, between: Sequence[Label]) -> tuple[np.ndarray, np.ndarray, RowIndex]:
+    """The rows to set out from, those to arrive at, and what each pair is called."""
+    if isinstance(between, str) or not isinstance(between, Sequence | np.ndarray) or len(between) != 2:
+        raise InputError("A change is between two labels, or two years of a panel. Give --from and --to.")
+    (first, last), (a, b) = (rows.rows_of([name]) for name in between), map(str, between)
+    if set(first) & set(last):
+        raise InputError(f"{a} and {b} have a row in common. Name two rows, two years or two of {rows.label}.")
+    by_year, by_economy = ({a, b} <= set(names) and rows.is_panel for names in (rows.years, rows.economies))
+    if not (by_year or by_economy):
+        if len(first) + len(last) > 2:
+            raise InputError(f"{a} and {b} are not of one kind. Name two rows, two years or two of {rows.label}.")
+        is_one = rows.economies[first[0]] == rows.economies[last[0]]
+        name = rows.economies[first[0]] if is_one else f"{rows.labels[first[0]]} to {rows.labels[last[0]]}"
+        return first, last, RowIndex((name,), rows.label)
+    keys = rows.economies if by_year else rows.years
+    starts, ends = ({keys[row]: row for row in some} for some in (first, last))
+    if not (both := [key for key in starts if key in ends]):
+        raise InputError(f"No {rows.label if by_year else 'year'} has both {a} and {b}. Choose others.")
+    if alone := [key for key in starts | ends if key not in starts or key not in ends]:
+        warn(f"Left out, for want of {a} or {b}: {listing(alone)}.")
+    names = RowIndex(tuple(key if by_year else f"{a} to {b} {key}" for key in both), rows.label, is_panel=not by_year)
+    return np.array([starts[key] for key in both]), np.array([ends[key] for key in both]), names
+
+
+def _contributions(plan: Plan, equilibrium: Equilibrium, of: Sequence[str]) -> np.ndarray:
+    """[copy, pair, change or share, factor, outcome]."""
+    y = plan.outcomes(equilibrium, of)[:, :-1]
+    moved = y - y[:, :1]
+    changes = np.einsum("fe,ceop->cpfo", mixing.shapley_weights(list(plan.factors), plan.experiments), moved)
+    total, rounding = moved[:, -1].mT[:, :, None], 1e-11 * np.abs(y).max(axis=1).mT[:, :, None]
+    changes = np.where(np.abs(changes) <= 1e-3 * rounding, 0.0, changes)
+    return np.stack([changes, changes / np.where(np.abs(total) > rounding, total, np.nan)], axis=2) + 0.0
+
+
+def _gradient(plan: Plan, equilibrium: Equilibrium, of: Sequence[str], found: np.ndarray) -> Terms:
+    """Of the contributions, in the parameters at each end of each pair."""
+    keeps, weights = plan.keeps_own[:-1], mixing.shapley_weights(list(plan.factors), plan.experiments)
+    slopes = outcome_slopes(equilibrium, of).reshape(len(keeps) + 1, plan.count, len(of), -1)[:-1]
+    changes = np.concatenate([np.einsum("fe,epok,ek->pfok", weights, slopes, side) for side in (~keeps, keeps)])
+    found = np.tile(found, (2, 1, 1, 1))[..., None]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shares = (changes - found[:, 1] * changes.sum(axis=1, keepdims=True)) / found[:, 0].sum(axis=1, keepdims=True)
+    both = np.stack([changes, shares], axis=1).reshape(len(changes), -1, keeps.shape[1])
+    return Terms(both, np.r_[plan.base, plan.own], np.tile(np.arange(plan.count), 2))
+
+
+def _note_other_branches(
+    economies: Economies, plan: Plan, ends: np.ndarray, of: Sequence[str], names: RowIndex
+) -> None:
+    params = economies.params
+    if params.anchor is not None:
+        moved = anchored_at(params.take(plan.own), take_rows(params.anchor, plan.base))
+        reached = solve_quietly(plan.model, moved)[0].matrix(of)
+        apart = np.abs(reached - ends) > 1e-6 * (np.abs(ends) + np.abs(ends).max(axis=1, keepdims=True) * 1e-3)
+        text = "the two ends are on different branches of equilibria, and that jump is spread over the factors"
+        warn(*about_rows(names.labels, {text: apart.any(axis=1)}))
+
+
+def decompose_change(
+    economies: Economies,
+    between: Sequence[Label],
+    factors: Factors | None,
+    of: Names,
+    se: str | None,
+    draws: int,
+    seed: int,
+) -> pd.DataFrame:
+    """Each factor's addition to the outcome, averaged over all orders in which they can be switched."""
+    model, params, system = economies.model, economies.params, system_of(economies.model)
+    of, (first, last, names) = (
+        pick(of, system.result_names, "outcome", system.headline),
+        _pairs(params.row_index, between),
+    )
+    differing = mixing.differing(model, params, last, first)
+    declared = mixing.factors_of(model, factors, differing)
+    moving = mixing.covering(declared, differing) if differing else {}
+    if not (every := {**declared, **moving}):
+        raise InputError(
+            "No parameter differs between these rows, or they have no fit, so there is nothing to decompose."
+        )
+    named = [name for some in every.values() for name in some]
+    if not moving or (se is not None and len(every) <= _FEW_FACTORS and len(set(named)) == len(named)):
+        moving = every if moving else dict([next(iter(every.items()))])
+    plan = Plan(model, moving, mixing.coalitions_of(moving), last, first, len(params))
+    equilibrium = mixing.run_and_report(economies, plan)
+    _note_other_branches(economies, plan, equilibrium.matrix(of)[-plan.count :], of, names)
+    found = _contributions(plan, equilibrium, of)[0]
+
+    def of_every_factor(values: np.ndarray, suffix: str, unmoved: float) -> dict[str, np.ndarray]:
+        whole = np.repeat(unmoved + 0 * values[:, :, :1], len(every), axis=2)  # NaN where the pair has failed
+        whole[:, :, [list(every).index(factor) for factor in moving]] = values
+        return {name + suffix: whole[:, i].ravel() for i, name in enumerate(("change", "share"))}
+
+    columns = of_every_factor(found, "", 0.0)
+    if se is not None:
+        spread = mixing.standard_errors(
+            economies,
+            plan,
+            lambda drawn: _contributions(plan, drawn, of).reshape(-1, plan.count, found[0].size),
+            lambda: _gradient(plan, equilibrium, of, found),
+            (se, draws, seed),
+        )
+        columns |= of_every_factor(np.where(np.isfinite(found), spread.reshape(found.shape), np.nan), "_se", np.nan)
+    label = names.label if params.row_index.is_panel else model.label
+    frame = long_frame({label: names.labels, "factor": list(every), "outcome": of}).assign(**columns)
+    return dataclasses.replace(names, label=label).with_years(frame)

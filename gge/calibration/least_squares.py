@@ -1,0 +1,51 @@
+"""The textbook algebra of a least-squares fit, which leaves out the model's second derivatives: (J'J)^-1 J'."""
+
+import functools
+
+import jax
+import numpy as np
+
+from gge.calibration.fit import Fit
+from gge.calibration.identification import decomposed, inverse_from, separated, stacked
+from gge.calibration.problem import Inputs, Problem
+from gge.calibration.slopes import Slopes
+from gge.errors import InputError
+from gge.execution.batching import Batched
+from gge.execution.tracing import Array
+
+
+@functools.lru_cache(maxsize=256)
+def _units(problem: Problem) -> Batched:
+    """d parameter/d theta, and -d weighted miss/d observed moment: the way back to natural units."""
+
+    def one(row: tuple[jax.Array, jax.Array, Inputs], _: None) -> tuple[Array, jax.Array]:
+        own, u, prepared = *row[:2], problem.prepare(row[2])
+
+        def parameters(own: jax.Array) -> Array:
+            return problem.declared.parameter_names.gather(problem.with_recorded(own, u, prepared))
+
+        return jax.jacfwd(parameters)(own), problem.row_scale(prepared) * problem.miss_per_moment(prepared.observed)
+
+    return Batched(one, problem.cost._replace(rows=2), "Calibrating")
+
+
+def require_least_squares(fit: Fit, purpose: str, remedy: str) -> None:
+    if fit.workings.problem.loss != "squares" or not fit.free:
+        raise InputError(f"{purpose} needs a least-squares fit. {remedy}.")
+
+
+def slopes_in_misses(fit: Fit) -> tuple[Slopes, np.ndarray]:
+    """How all parameters move as each weighted miss is lowered; and by how much an observed moment lowers it."""
+    problem, grouping, optimum = fit.workings.problem, fit.workings.grouping, fit.workings.optimum
+    arrow, count = problem.arrow, len(problem.targets)
+    parts = separated(arrow, np.asarray(optimum.jacobian), np.asarray(optimum.live))
+    shared = inverse_from(*decomposed(stacked(parts.left))).mT.reshape(parts.left.shape).mT[..., :count]
+    lengths = arrow.table(parts.lengths)
+    own, made_up, shared, lengths = grouping.ungrouped((parts.inverse[..., :count], parts.made_up, shared, lengths))
+
+    rows = grouping.ungrouped((arrow.table(optimum.theta), optimum.u, fit.workings.inputs))
+    per_theta, per_moment = _units(problem.of_one_row)(rows)
+    usable = np.asarray(fit.converged) & fit.workings.determined()
+    per_unit = np.where(usable[:, None, None], per_theta / lengths[:, None], np.nan)
+    via = per_unit[..., arrow.shared] - per_unit[..., arrow.own] @ made_up
+    return Slopes(per_unit[..., arrow.own] @ own, via, shared, grouping.group_of(len(usable))), per_moment

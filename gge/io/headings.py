@@ -1,0 +1,123 @@
+"""What a heading means: one of the model's names, the labels, the year, or the values of a long table."""
+
+import functools
+import re
+from collections.abc import Iterable, Mapping, Sequence
+
+from gge.errors import InputError, require_known
+from gge.io.numbers import Cell, label_of, tidy
+from gge.modelling.row_index import YEAR
+from gge.modelling.schema import Field
+
+#: The columns of saved parameters that are neither labels nor numbers of the model.
+BOOKKEEPING = ("status", "model", "formatversion", "savedequilibrium")
+LABEL, VALUE = "label", "value"
+_ERROR_OF_ELEMENT = re.compile(r"(_se)(\[.*\])$")  # flow_se[US,UK] is flow[US,UK]_se
+_PERCENT = re.compile(r"(?i)\s*(?:[(\[]?\s*(in\s+)?%\s*[)\]]?|\(% of [^()]*\))$")
+_CODED = re.compile(r"(.*\S)\s+\[([\w.]+)\]")  # as the World Bank heads its columns
+_DATE = r"((?:1[5-9]|2[01])\d\d(?:[-_ ]?[qmsh]\d{1,2}|-\d\d(?:-\d\d)?)?)"
+_YEAR = re.compile(rf"(?i)(?:yr|y|x|year ?)?{_DATE}(?:\.0)?(?: ?\[\w+\])?")
+_NAME_AND_YEAR = re.compile(rf"(?i)(.+?)[-_ .]*{_DATE}|{_DATE}(?: \[\w+\])?[-_ .]+(.+)")
+
+
+def key_of(heading: Cell) -> str:
+    """Case, spacing and punctuation do not distinguish headings."""
+    return re.sub(r"[\W_]+", "", _PERCENT.sub("", tidy(heading))).lower()
+
+
+def name_and_code(heading: Cell) -> tuple[str, str]:
+    """The parts of "name [CODE]"; without a code, the second is empty."""
+    coded = _CODED.fullmatch(text := tidy(heading))
+    return (coded[1], coded[2]) if coded else (text, "")
+
+
+def is_percent(heading: Cell) -> bool:
+    return bool(_PERCENT.search(name_and_code(heading)[0]))
+
+
+def year_in(cell: Cell) -> str | None:
+    """From 2010, "YR2010", "2010 [YR2010]" or "2010-Q1"."""
+    found = _YEAR.fullmatch(label_of(cell))
+    return found[1].upper().replace(" ", "-") if found else None
+
+
+class Names:
+    """Matches headings to fields: exactly if it can, so that `B` and `b` stay apart, else loosely.
+
+    `columns` is the user's {name: heading}. Such a name is then found under that heading only.
+    """
+
+    def __init__(self, fields: Mapping[str, Field], label: str, columns: Mapping[str, str] | None = None) -> None:
+        roles = {"country": LABEL, LABEL: LABEL, label: LABEL, YEAR: YEAR, VALUE: VALUE}
+        self.label, self.required = label, {name for name, field in fields.items() if field.required}
+        self.given = {_ERROR_OF_ELEMENT.sub(r"\2\1", name): tidy(heading) for name, heading in (columns or {}).items()}
+        require_known(self.given, [*fields, *roles], "name to give a column for")
+        #: The headings that the user chose for the labels, the year and the values.
+        self.roles = {roles[k]: h for k, h in self.given.items() if k in roles and (k not in fields or k == YEAR)}
+        self.given = {name: heading for name, heading in self.given.items() if name in fields}
+        self._arrays = {field.array for field in fields.values()}
+        self._array_of = {name: fields[name].array for name in self.required}
+        self._exact = {alias: name for name, field in fields.items() for alias in field.aliases}
+        self._exact |= {name: name for name in fields}
+        self._loose: dict[str, set[str]] = {}
+        for spelling, name in self._exact.items():
+            self._loose.setdefault(key_of(spelling), set()).add(name)
+        self._ranked = functools.cache(self._ranked_matches)
+
+    def _own(self, text: str) -> str | None:
+        text = _ERROR_OF_ELEMENT.sub(r"\2\1", text)
+        candidates = self._loose.get(key_of(text), set())
+        name = self._exact.get(text) or (next(iter(candidates)) if len(candidates) == 1 else None)
+        return None if name in self.given else name
+
+    def _ranked_matches(self, heading: str) -> tuple[int, tuple[str, ...]]:
+        """The names that a heading stands for, after how far-fetched that is."""
+        text, (name, code) = tidy(heading), name_and_code(heading)
+        keys = {key_of(part) for part in (text, name, code)} - {""}
+        if chosen := [k for k, wanted in self.given.items() if key_of(wanted) in keys]:
+            return int(all(self.given[k] != text for k in chosen)), tuple(chosen)
+        if any(key_of(wanted) in keys for wanted in self.roles.values()) and key_of(text) != YEAR:
+            return 0, ()
+        if own := self._own(text):
+            return 0, (own,)
+        is_code = code.isupper() or any(c.isdigit() or c == "." for c in code)
+        own = self._own(name) if is_code else None
+        return 1, (own,) if own and (own not in self._arrays or "." in code) else ()
+
+    def matches(self, heading: Cell) -> tuple[str, ...]:
+        if not isinstance(heading, str):
+            return self._ranked(label_of(heading))[1] if self.given and heading is not None else ()
+        return self._ranked(heading)[1]
+
+    def resolved(self, headings: Sequence[Cell]) -> list[tuple[str, ...]]:
+        """The names under each of a table's headings. "wage [OLD]" gives way to "wage"."""
+        ranked = [self._ranked(label_of(heading)) if self.matches(heading) else (0, ()) for heading in headings]
+        close = {name for rank, found in ranked if not rank for name in found}
+        return [tuple(name for name in found if not rank or name not in close) for rank, found in ranked]
+
+    def with_year(self, heading: Cell) -> tuple[str, str] | None:
+        """The two parts of a heading such as "wage_gap_2010"."""
+        found = _NAME_AND_YEAR.fullmatch(tidy(heading)) if not self.matches(heading) else None
+        name, year = (found[1] or found[4], found[2] or found[3]) if found else ("", "")
+        return (name, year_in(year) or year) if name and self.matches(name) else None
+
+    def merit(self, found: Iterable[str]) -> tuple[int, int]:
+        """How many of the required names these are, and how many in all. An array's name gives all its elements."""
+        found = set(found)
+        whole = (
+            sum(array in found and k not in found for k, array in self._array_of.items()) if found & self._arrays else 0
+        )
+        return len(found & self.required) + whole, len(found)
+
+    def column_for(self, role: str, headings: Sequence[Cell], file: str) -> int | None:
+        """The one that the user chose for the labels, the year or the values, if any."""
+        if (wanted := self.roles.get(role)) is None:
+            return None
+        for spelling in (tidy, key_of):
+            if spelling(wanted) in (spelt := list(map(spelling, headings))):
+                return spelt.index(spelling(wanted))
+        try:
+            require_known([wanted], filter(None, map(tidy, headings)), f"heading for the {role}:")
+        except InputError as error:
+            raise InputError(f"{file}: {error}") from None
+        return None
