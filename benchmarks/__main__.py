@@ -7,7 +7,15 @@ from pathlib import Path
 CALIBRATIONS = (f"calibrations.py {which}" for which in ("bootstrap", "schooling", "marriage"))
 
 failed = []
-for command in ("devices.py", "solve.py", "sweep.py", "arrays.py", *CALIBRATIONS, "command_line.py"):
+for command in (
+    "devices.py",
+    "solve.py",
+    "sweep.py",
+    "arrays.py",
+    "shared_parameters.py",
+    *CALIBRATIONS,
+    "command_line.py",
+):
     script, *arguments = command.split()
     if subprocess.run([sys.executable, Path(__file__).with_name(script), *arguments]).returncode:
         failed.append(command)
