@@ -1,7 +1,7 @@
 """What every analysis starts from: parameters for some economies, perhaps their fit, perhaps a counterfactual."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,9 +40,9 @@ class Economies:
     def labels(self) -> tuple[str, ...]:
         return self.baseline.labels
 
-    def long_frame(self, axes: dict[str, Sequence[object]], **columns: ArrayLike) -> pd.DataFrame:
+    def long_frame(self, axes: Mapping[str, Sequence[object]], **columns: ArrayLike) -> pd.DataFrame:
         """A result with a line for each economy and each entry along these axes. A `status` is one an economy."""
-        frame = long_frame({self.model.label: self.labels} | axes)
+        frame = long_frame({self.model.label: self.labels, **axes})
         if (status := columns.pop("status", None)) is not None:
             frame.insert(1, "status", np.repeat(status, len(frame) // len(self.labels)))
         return self.baseline.row_index.with_years(frame.assign(**{k: np.ravel(v) for k, v in columns.items()}))

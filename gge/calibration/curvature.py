@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from gge.calibration.problem import Problem, Trial
 from gge.solver.arrow import Arrow
@@ -70,7 +71,8 @@ def shape_of(problem: Problem, at: Trial, multipliers: jax.Array, curvature: jax
         hessian += jacobian.mT @ jacobian
     resisting = constraints.mT @ constraints
 
-    own = jax.vmap(_bends)(*(a[:, arrow.own][..., arrow.own] for a in (resisting, hessian)), scale)
+    among_own = (slice(None), *np.ix_(arrow.own, arrow.own))
+    own = jax.vmap(_bends)(resisting[among_own], hessian[among_own], scale)
     downhill = jnp.zeros(arrow.slots.shape).at[:, arrow.own].set(own.downhill)
     flat = jnp.zeros(arrow.slots.shape).at[:, arrow.own].set(jnp.sum(own.flat**2, axis=2))
     if len(arrow.shared):

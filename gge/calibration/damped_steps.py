@@ -30,8 +30,8 @@ def squares_step(arrow: Arrow, r: jax.Array, jacobian: jax.Array, damping: jax.A
 def saddle_blocks(upper_left: Array, jacobian: jax.Array, sign: int, lower_right: Array) -> jax.Array:
     """[[upper_left, J'], [sign J, diag(lower_right)]] for each row."""
     rows, count, width = jacobian.shape
-    corners = jnp.broadcast_to(upper_left, (rows, width, width)), lower_right.reshape(rows, count, 1) * jnp.eye(count)
-    return jnp.block([[corners[0], jacobian.mT], [sign * jacobian, corners[1]]])
+    diagonal = jnp.reshape(lower_right, (rows, count, 1)) * jnp.eye(count)
+    return jnp.block([[jnp.broadcast_to(upper_left, (rows, width, width)), jacobian.mT], [sign * jacobian, diagonal]])
 
 
 #: The move, the four quantities that stay positive, and the steps taken.

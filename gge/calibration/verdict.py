@@ -79,11 +79,12 @@ def stationary_point(problem: Problem, optimum: Optimum) -> tuple[Any, Any]:
         missed = xp.abs(y) > 1 - xp.abs(optimum.multipliers)
         y, unweighted = xp.where(missed, xp.sign(y), optimum.multipliers), xp.all(optimum.jacobian == 0, axis=-1)
         missed |= unweighted.reshape(y.shape)
-    held, ends = ~optimum.live, problem.ends
+    theta: Any
+    theta, held, ends = optimum.theta, ~optimum.live, problem.ends
     if ends and problem.overidentified:
         gradient = problem.arrow.summed(xp.sum(y.reshape(*optimum.jacobian.shape[:-1], 1) * optimum.jacobian, axis=-2))
-        held |= resting(optimum.theta, gradient, ends)
-    return xp.concatenate([optimum.theta, y], axis=-1), xp.concatenate([held, missed], axis=-1)
+        held |= resting(theta, gradient, ends)
+    return xp.concatenate([theta, y], axis=-1), xp.concatenate([held, missed], axis=-1)
 
 
 def _space(problem: Problem) -> Space:

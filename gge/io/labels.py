@@ -21,7 +21,7 @@ _CODE = re.compile(r"[A-Z]{2,3}|[A-Za-z_]*\d[\w.]*")
 def year_column(headings: Mapping[int, Cell], names: Names, file: str) -> int | None:
     if (chosen := names.column_for(YEAR, list(headings.values()), file)) is not None:
         return list(headings)[chosen]
-    keys = {key_of(heading): index for index, heading in reversed(headings.items())}
+    keys = {key_of(heading): index for index, heading in reversed(list(headings.items()))}
     own = (key for key in YEAR_HEADINGS if key in keys and (key == YEAR or not names.matches(headings[keys[key]])))
     return keys.get(next(own, "?"))
 

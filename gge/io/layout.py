@@ -188,9 +188,9 @@ def _turned(grid: Grid, side: int, named: list[Named], names: Names) -> Sheet:
     header, lines, own = columns[side], columns[side + 1 :], [line.row - top for line in named]
     for line in (line for line in named if not names.matches(header[line.row - top])):  # found by its code
         header[line.row - top] = line.heading
-    for line in lines:  # a column of codes or units is no economy
-        if not any(is_number(line[i]) for i in own) and top < first and _DESCRIBES.search(key_of(line[0])):
-            line[:] = [None] * len(line)
+    for cells in lines:  # a column of codes or units is no economy
+        if not any(is_number(cells[i]) for i in own) and top < first and _DESCRIBES.search(key_of(cells[0])):
+            cells[:] = [None] * len(cells)
     coded = [name_and_code(line[0]) for line in lines if _filled(line[0])]
     if all(len(code) == 3 and code.isalpha() for _, code in coded) and len(dict(coded)) == len(set(coded)):
         lines = [[name_and_code(line[0])[0], *line[1:]] for line in lines]

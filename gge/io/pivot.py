@@ -58,7 +58,7 @@ def _scaled(cell: Cell, power: Cell) -> Cell:
         return f"{cell} x 10^{power}"  # refused later, with its place
 
 
-def from_lines(grid: Grid, top: int, side: int, named: Sequence[Named], names: Names, others: list[Cell]) -> Sheet:
+def from_lines(grid: Grid, top: int, side: int, named: Sequence[Named], names: Names, others: Sequence[Cell]) -> Sheet:
     """Each line has a name, and a value, one for each year, or one for each economy."""
     header, lines = dict(enumerate(grid.rows[top])), [grid.rows[line.row] for line in named]
     header.pop(side, None)
@@ -111,8 +111,8 @@ def from_headings(grid: Grid, top: int, names: Names) -> Sheet:
         for year in filter(filled.__contains__, years):
             for index, heading in enumerate(header):
                 heading, own_year = dated.get(index, (heading, year))
-                if own_year == year and (found := names.matches(heading)):
-                    observations.append(_Observation(row, found, is_percent(heading), year, cell_at(cells, index)))
+                if own_year == year and (own := names.matches(heading)):
+                    observations.append(_Observation(row, own, is_percent(heading), year, cell_at(cells, index)))
     return _pivoted(grid, top, about, observations, names, [header[index] for index in about])
 
 
@@ -153,7 +153,7 @@ def _given_twice(grid: Grid, top: int, about: Iterable[int], first: int, seen: _
 
 
 def _pivoted(
-    grid: Grid, top: int, about: list[int], observations: list[_Observation], names: Names, others: list[Cell]
+    grid: Grid, top: int, about: list[int], observations: list[_Observation], names: Names, others: Sequence[Cell]
 ) -> Sheet:
     """A country and year without any number is left out, since such a table has a place for all that might exist."""
     variables = list(dict.fromkeys((seen.names, seen.is_percent) for seen in observations))

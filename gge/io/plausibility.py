@@ -43,9 +43,9 @@ def doubts_about(name: str, spec: Field, values: np.ndarray, labels: Sequence[st
     trust = f". If it is right as it is, add --trust {name}"
 
     def described(rows: np.ndarray) -> str:
-        some, count = listing((f"{values[row]:g} ({labels[row]})" for row in np.flatnonzero(rows)), 3), rows.sum()
+        some = listing((f"{values[row]:g} ({labels[row]})" for row in np.flatnonzero(rows).tolist()), 3)
         kind = f"not plausible, outside {plausible}" if possible[rows].any() else f"outside {spec.allowed}"
-        return f"{some} {'is' if count == 1 else 'are'} {kind}{meaning}"
+        return f"{some} {'is' if rows.sum() == 1 else 'are'} {kind}{meaning}"
 
     if remedies and 2 * odd.sum() > np.isfinite(values).sum():
         return Doubts(column=described(odd) + remedies + trust * bool(possible[odd].all()))

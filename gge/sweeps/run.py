@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import equinox as eqx
 import pandas as pd
@@ -58,8 +58,7 @@ class Sweep(eqx.Module):
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each point and economy. It loads them all into memory."""
-        table = stored_rows(self.folder).to_table() if self._table is None else self._table
-        frame = table.to_pandas()
+        frame = (stored_rows(self.folder).to_table() if self.folder else cast(pa.Table, self._table)).to_pandas()
         return frame.astype(dict.fromkeys(frame.select_dtypes("category"), str))
 
     def __repr__(self) -> str:

@@ -15,6 +15,7 @@ from tests.helpers import ROOT, TOYS, central, external
 from tests.toys import Market, market_wage
 
 MARKET = Market()
+TASTES = ["alpha_single_m", "alpha_single_f", "alpha_m", "alpha_f"]
 PANEL = pd.DataFrame({"place": ["New Town", "B", "New Town", "B", "C"], "year": [2010, 2000, 2000, 2010, 2010]})
 PANEL = PANEL.assign(wage=[2e4, 1.5e4, 3e4, 1e4, 5e4], hours=[0.5, 0.8, 0.4, 0.7, 0.6], tax=[0.2, 0.2, 0.4, 0.2, 0.1])
 PANEL = PANEL.assign(wage_se=200.0, hours_se=0.01)
@@ -167,6 +168,11 @@ def test_the_penn_world_table_in_one_command(cli):
 def test_american_time_use_from_2003_to_2016(technology):
     source = external("atus_us_2003_2016.csv")
     assert gge.calibrate(technology, source).converged.tolist() == [True] * 14
+    pooled = gge.calibrate(technology, source, pool=TASTES)
+    assert pooled.converged.all() and all(np.ptp(pooled.params[name]) == 0 for name in TASTES)
+    for step in (0.99, 1.01):  # no other value of a shared taste fits better
+        fix = {TASTES[0]: step * pooled.params[TASTES[0]][0]}
+        assert gge.calibrate(technology, source, pool=TASTES[1:], fix=fix).loss.sum() > pooled.loss.sum()
     found = gge.decompose(technology, source, between=(2003, 2016), of="wage_gap")
     assert found["change"].sum() == pytest.approx(np.diff(pd.read_csv(source)["wage_gap"].iloc[[0, -1]])[0])
 
