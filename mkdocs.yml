@@ -17,6 +17,7 @@ nav:
       - marriage: models/marriage.md
       - fertility: models/fertility.md
   - Topics:
+      - panels.md
       - sets.md
       - equilibria.md
       - sweeps.md

@@ -41,7 +41,17 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "name",
-    ["README.md", "getting-started.md", "python.md", "equilibria.md", "sweeps.md", "fertility.md", "marriage.md"],
+    [
+        "README.md",
+        "getting-started.md",
+        "python.md",
+        "equilibria.md",
+        "sweeps.md",
+        "panels.md",
+        "files.md",
+        "fertility.md",
+        "marriage.md",
+    ],
 )
 def test_examples_run(name, cli, folder):
     (page,) = (page for page in PAGES if page.name == name)

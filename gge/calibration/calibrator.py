@@ -202,7 +202,21 @@ class Calibrator:
         is_newton = minimiser == "gauss-newton"
         found = self._from_the_guess(theta, prepared, p, guess, limits) if is_newton and self.problem.size else None
         found = found or self.minimise(theta, self._equilibria(p), prepared, minimiser, limits)
+        if is_newton and self.problem.overidentified and self.problem.size:
+            self._also_without_logs(found, theta, guess, prepared, limits)
         return self._with_second_starts(found, theta, prepared, method, limits) if is_newton else found
+
+    @unless_traced(nothing)
+    def _also_without_logs(self, found: Optimum, theta: Array, u: Array, prepared: Prepared, limits: Limits) -> None:
+        """Where misses remain, logs are another loss, and can lead to a worse minimum than lies beside the start."""
+        if not np.any(unmet := (self.loss(found) > limits.tol**2) & (found.steps < limits.max_steps)):
+            return
+        start = minimise(self.problem, theta, u, prepared, "gauss-newton", limits._replace(max_steps=0)).best
+        if len(again := np.flatnonzero(unmet & start.ok & start.distant)):
+            plain = limits._replace(by_logs=False)
+            other = self.minimise(*take_rows((theta, start.u, prepared), again), "gauss-newton", plain)
+            better = self.loss(other) < self.loss(found)[again] * (1 - 1e-6)
+            put_rows(found, again[better], take_rows(other, better))
 
     @unless_traced(lambda self, found, *_: found)
     def _with_second_starts(

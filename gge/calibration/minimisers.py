@@ -42,9 +42,10 @@ class Limits(NamedTuple):
     max_steps: Array | int
     tol: Numbers  # on the largest miss, before weighting
     damping: float = 1e-1
-    keep_branch: Array | bool = (
-        False  # refuse a step after which the equilibria are far from where their tangents pointed
-    )
+    #: Refuse a step after which the equilibria are far from where their tangents pointed.
+    keep_branch: Array | bool = False
+    #: Bring a distant start near in logs first.
+    by_logs: Array | bool = True
 
 
 class Descent(NamedTuple):
@@ -62,7 +63,6 @@ class _State(NamedTuple):
     correcting: jax.Array
     stage: jax.Array
     fresh: jax.Array  # the stage has just begun, so there is no loss to compare with
-    before_logs: jax.Array  # the loss as asked, where they took over
 
 
 # A relative miss cannot fall below -1, so it has no slope where the prediction is far too low. Logs steer from afar.
@@ -74,7 +74,7 @@ def gauss_newton(problem: Problem, theta: jax.Array, u: jax.Array, prepared: Pre
     solve_step, space, arrow = l1_step if problem.loss == "l1" else squares_step, problem.system.space, problem.arrow
 
     def step(state: _State) -> _State:
-        (best, multipliers, steps, _), theta, promised, damping, correcting, stage, fresh, before_logs = state
+        (best, multipliers, steps, _), theta, promised, damping, correcting, stage, fresh = state
         move = jnp.where(fresh, 0.0, theta - best.theta)
         # The equilibria's tangents predict where they will be.
         shift = jnp.where(fresh, 0.0, problem.over_rows(jnp.matmul, best.u_slope, problem.spread(move, prepared)))
@@ -119,30 +119,23 @@ def gauss_newton(problem: Problem, theta: jax.Array, u: jax.Array, prepared: Pre
         stopped = ~best.ok | (best.worst < _ROUNDING) | exhausted
 
         to_logs = (stage == _LOOKING) & best.ok & best.distant & (best.worst > limits.tol) & (limits.max_steps > 3)
-        to_logs &= jnp.logical_not(limits.keep_branch)
+        to_logs &= jnp.logical_not(limits.keep_branch) & limits.by_logs
         from_logs = (stage == _IN_LOGS) & (stopped | (steps + 2 >= limits.max_steps // 2))
-        # Logs can lead astray, as where most targets are the noisy tail of a peak. Then set out again without them.
-        astray = fresh & (stage == _AS_ASKED) & (loss > before_logs) & (steps + 2 < limits.max_steps)
-        best = best._replace(theta=jnp.where(astray, first_theta, best.theta), u=jnp.where(astray, u, best.u))
-        fresh, before_logs = (
-            to_logs | from_logs | astray,
-            jnp.where(to_logs, loss, jnp.where(astray, np.inf, before_logs)),
-        )
+        fresh = to_logs | from_logs
         stage = jnp.where(to_logs, _IN_LOGS, jnp.where((stage == _LOOKING) | from_logs, _AS_ASKED, stage))
         descent = Descent(best, multipliers, steps + 1, stopped & ~fresh)
         damping = jnp.where(from_logs, jnp.clip(damping, 1e-6, limits.damping), damping)
-        damping, theta = jnp.where(astray, limits.damping, damping), jnp.where(fresh, best.theta, theta)
-        return _State(descent, theta, promised, damping, correct & ~fresh, stage, fresh, before_logs)
+        return _State(descent, jnp.where(fresh, best.theta, theta), promised, damping, correct & ~fresh, stage, fresh)
 
     count, zero, no = problem.rows * len(problem.targets), jnp.zeros(()), jnp.asarray(False)
-    first_theta, slope = project(theta, problem.ends), jnp.zeros((*u.shape, len(problem.free)))
+    theta, slope = project(theta, problem.ends), jnp.zeros((*u.shape, len(problem.free)))
     jacobian = jnp.zeros((problem.rows, len(problem.targets), len(problem.free)))
-    unknown = Trial(first_theta, u, no, jnp.zeros(count), jacobian, slope, zero, jnp.full(count, jnp.nan), no)
+    unknown = Trial(theta, u, no, jnp.zeros(count), jacobian, slope, zero, jnp.full(count, jnp.nan), no)
     start = Descent(unknown, jnp.zeros(count), jnp.int32(-1), no)
     return jax.lax.while_loop(
         lambda state: ~state.descent.stopped & (state.descent.steps < limits.max_steps),
         step,
-        _State(start, first_theta, zero, limits.damping + zero, no, jnp.asarray(_LOOKING), ~no, zero + np.inf),
+        _State(start, theta, zero, limits.damping + zero, no, jnp.asarray(_LOOKING), ~no),
     ).descent
 
 

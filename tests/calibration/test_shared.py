@@ -197,7 +197,7 @@ def test_intervals_of_a_shared_elasticity_cover_the_truth():
     assert 0.03 <= found["J test rejects at 5%"] <= 0.07
 
 
-@pytest.mark.parametrize("name", ["BoxBOD", "MGH10", "Hahn1"])
+@pytest.mark.parametrize("name", ["BoxBOD", "MGH10", "Thurber"])
 def test_certified_regressions(name):
     for run in nist.runs(external(f"nist-strd/{name}.dat")):
         assert (run["status"], run["digits"] >= 6, run["sd digits"] >= 4) == ("converged", True, True), run
