@@ -67,7 +67,7 @@ def test_rescaling_conditions_changes_nothing(cls, seed):
     random = np.random.default_rng(seed)
     points = {name: random.uniform(*ends, 8) for name, ends in BOXES[cls].items()}
     (model, plain), (_, scaled) = in_units(cls, np.ones), in_units(cls, lambda n: 10 ** random.uniform(-15, 15, n))
-    names = system_of(model).outcome_names
+    names = list(system_of(model).outcome_names)
     for route in (lambda p: p, lambda p: p.columns):  # along the branch, and from the guess
         a, b = (gge.solve(model, route(params.replace(**points))) for params in (plain, scaled))
         np.testing.assert_array_equal(a.converged, b.converged)
