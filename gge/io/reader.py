@@ -4,6 +4,7 @@ import collections
 import itertools
 import re
 import shlex
+import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -177,6 +178,14 @@ def _check_labels(reading: Reading) -> None:
     )
     for row, text in repeats[: 1 if len(repeats) > _MANY else None]:
         reading.fault(row, rows.label, text + f"So are {len(repeats) - 1:,} more. " * (len(repeats) > _MANY) + remedy)
+    if rows.is_panel:  # a slip in one year's label would split a country in two
+        spellings = collections.defaultdict[str, list[str]](list)
+        for economy in dict.fromkeys(rows.economies):
+            spellings[unicodedata.normalize("NFKC", economy).casefold().rstrip(". ")].append(repr(economy))
+        for alike in (group for group in spellings.values() if len(group) > 1):
+            warn(
+                f"{reading.sheet.name}: {listing(alike)} are read as different labels. If they are one, spell it alike."
+            )
 
 
 def _heed_gaps(reading: Reading, fields: Mapping[str, Field], excused: np.ndarray, choices: Choices) -> np.ndarray:

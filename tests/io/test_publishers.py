@@ -247,6 +247,12 @@ def test_what_cannot_be_read_is_refused_briefly(source, said):
         read(source)
 
 
+@pytest.mark.parametrize("slip", ["NEW ZEALAND", "New Zealand."])
+def test_a_country_spelt_two_ways_is_named(slip):
+    with pytest.warns(gge.GGEWarning, match=f"'New Zealand', '{slip}' are read as different"):
+        read(PANEL.assign(place=[*PANEL["place"][:-1], slip]))
+
+
 @pytest.mark.parametrize(
     ("model", "name", "slip", "said"),
     [
