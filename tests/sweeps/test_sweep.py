@@ -114,8 +114,8 @@ def test_the_first_format_of_folders_resumes(tmp_path):
     [(OSError(28, "No space left on device"), gge.InputError), (KeyboardInterrupt(), KeyboardInterrupt)],
 )
 def test_a_full_disk_or_an_interrupt_loses_no_chunk(error, raised, tmp_path, monkeypatch):
-    def encode(table, tally, sink, real=store.encode):
-        real(table, tally, sink)
+    def encode(table, *rest, real=store.encode):
+        real(table, *rest)
         if table["draw"][0].as_py() >= 60:
             raise error
 
