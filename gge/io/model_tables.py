@@ -173,12 +173,8 @@ def read_params(
     system = system_of(model)
     names, needed = system.parameter_names, set(needed_parameters(model))
     fields = parameter_fields(model, lambda name, _: name in needed)
-    reading = read_table(
-        source, fields, model.label, Choices(encoding, columns, sheet, skip_incomplete), skip=_failed_rows
-    )
-    require_readable(reading.text(key_of(VERSION)), reading.sheet.name)
-    for recorded in dict.fromkeys(filter(None, reading.text("model") or ())):
-        _refuse_other_model(model, recorded, reading.sheet.name)
+    choices = Choices(encoding, columns, sheet, skip_incomplete)
+    reading = read_table(source, fields, model.label, choices, skip=_failed_rows, vet=lambda r: _vet_origin(model, r))
     rows = dataclasses.replace(reading.rows, source_index=index_of(source, len(reading.labels)))
     given = _whole(names, reading.columns)
     numbers = filled(names, system.defaults, given, rows).columns
@@ -201,6 +197,12 @@ def read_params(
 def _failed_rows(reading: Reading) -> np.ndarray:
     status = reading.text("status") or [""] * len(reading.labels)
     return np.array([text in STATUS_NAMES[1:] for text in status], bool)
+
+
+def _vet_origin(model: Model, reading: Reading) -> None:
+    require_readable(reading.text(key_of(VERSION)), reading.sheet.name)
+    for recorded in dict.fromkeys(filter(None, reading.text("model") or ())):
+        _refuse_other_model(model, recorded, reading.sheet.name)
 
 
 def _refuse_other_model(model: Model, recorded: str, file: str) -> None:

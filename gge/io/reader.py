@@ -94,8 +94,12 @@ def read_table(
     *,
     labelled: bool = True,
     skip: Callable[[Reading], np.ndarray] | None = None,
+    vet: Callable[[Reading], None] | None = None,
 ) -> Reading:
-    """Read `fields` from any source; then call `finish`. Rows that `skip` picks may have empty cells."""
+    """Read `fields` from any source; then call `finish`. Rows that `skip` picks may have empty cells.
+
+    `vet` may refuse the whole table, for a better reason than the columns that it lacks.
+    """
     names = Names(fields, label, choices.columns)
     require_known(() if isinstance(choices.trust, bool) else choices.trust, fields, "column to trust")
     required = [name for name, spec in fields.items() if spec.required]
@@ -106,6 +110,8 @@ def read_table(
     if not sheet.records:
         raise InputError(f"{sheet.name} has 0 rows of numbers. Give 1 to {MOST_ROWS:,}.")
     reading = Reading(sheet, RowIndex(tuple(str(row + 1) for row in range(len(sheet.records))), label))
+    if vet is not None:
+        vet(reading)
     if labelled:
         _read_labels(reading, names)
     reading.faults += [

@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 import gge
 from gge.modelling.system import system_of
-from gge.sweeps import identity
+from gge.sweeps import identity, store
 from tests.pitfalls import Cubic
 
 MODEL = """
@@ -62,9 +63,15 @@ def interrupted(model, folder):
 
 
 def edit_manifest(folder, change):
+    """As if the sweep had been written so, which its chunks' footers must bear out."""
     manifest = json.loads((folder / "_manifest.json").read_text())
     change(manifest)
     (folder / "_manifest.json").write_text(json.dumps(manifest))
+    edited = store.Store(folder)
+    edited.manifest = manifest
+    for path in folder.glob("part-*"):
+        tally = store.Tally(**json.loads(pq.read_metadata(path).metadata[b"gge"]))
+        edited.write(int(path.stem.removeprefix("part-")), pq.read_table(path).replace_schema_metadata(), tally)
 
 
 @pytest.mark.parametrize(("edit", "x"), [({"slope": 3}, 3), ({"offset": 5}, 7), ({"entry": 4}, 8)])
