@@ -89,11 +89,10 @@ class Program:
         if not is_plain(self.jaxpr):
             return self._batched(columns)
         inputs = [value for _, value in sorted(self._completed(columns).items())]
-        results, rows = (
-            zip(self._names.stored, evaluated(self.jaxpr, inputs), strict=True),
-            max(map(len, columns.values())),
-        )
-        return {name: np.broadcast_to(a, rows) for name, a in sorted(results) if self.reads([name]) <= columns.keys()}
+        rows = max(map(len, columns.values()))
+        results = (np.broadcast_to(a, (rows, *a.shape[1:])) for a in evaluated(self.jaxpr, inputs))
+        named = sorted(zip(self._names.stored, results, strict=True))
+        return {name: a for name, a in named if self.reads([name]) <= columns.keys()}
 
     @functools.cached_property
     def _batched(self) -> Batched:

@@ -87,10 +87,26 @@ def test_numpy_reads_rules_as_jax_does(pairs):
     np.testing.assert_array_equal(evaluated(program, [a, b]), rules(jnp.asarray(a), jnp.asarray(b)))
 
 
-def test_rules_on_arrays_are_still_checked():
+@pytest.mark.parametrize("rows", [1, 2, 3])  # as many as an axis has, too
+def test_numpy_reads_rules_on_arrays_as_jax_does(rows):
+    def on_arrays(matrix, scale, common):
+        first, second = matrix
+        joined = jnp.concatenate([matrix.sum(axis=1), common[::2], jnp.array([scale, 1.0]), first - second])
+        return joined * scale, (matrix * common - scale).reshape(3, 2)[1], matrix / matrix.sum(axis=0, keepdims=True)
+
+    random = np.random.default_rng(rows)
+    matrix, scale, common = (random.normal(size=shape) for shape in ((rows, 2, 3), rows, 3))
+    program = jax.make_jaxpr(on_arrays)(matrix[0], scale[0], common)
+    assert is_plain(program)
+    expected = jax.vmap(on_arrays, (0, 0, None))(matrix, scale, common)
+    for found, right in zip(evaluated(program, [matrix, scale, common]), expected, strict=True):
+        np.testing.assert_allclose(found, right, rtol=1e-13)
+
+
+def test_other_rules_are_still_checked():
     class Summed(Market):
         def check_data(self, d):
-            return {"the sum must be below 3": jnp.sum(jnp.array([d.wage, d.hours])) < 3}
+            return {"the sum must be below 3": jnp.cumsum(jnp.array([d.wage, d.hours]))[-1] < 3}
 
     assert not is_plain(system_of(Summed()).data_rules.jaxpr)
     with pytest.raises(gge.InputError, match="below 3"):
