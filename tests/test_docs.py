@@ -92,7 +92,8 @@ def test_the_layout_table_is_the_checked_order_and_one_module_knows_tracers():
 
 def test_links_lead_somewhere_and_the_api_page_is_complete():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+        prose = re.sub(r"(?s)```.*?```", "", page.read_text("utf-8"))
+        for target in re.findall(r"\]\((?!http)([^)#]+)", prose):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
     described = (ROOT / "docs" / "python.md").read_text("utf-8")
     assert [name for name in gge.__all__ if getattr(gge, name) and not re.search(rf"\b{name}\b", described)] == []
