@@ -6,6 +6,7 @@ from hypothesis import settings
 
 import gge
 from gge.cli.entry import run
+from gge.execution import resident
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -18,6 +19,12 @@ def compilation_cache(tmp_path_factory):
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     os.environ.setdefault("GGE_CACHE_DIR", str(folder))
     gge.enable_cache()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    """Between files, so that it does not fall in a test that counts compilations."""
+    resident.make_room(0.4)
 
 
 @pytest.fixture(scope="session")

@@ -10,6 +10,7 @@ from gge.execution import cache
 from gge.execution.devices import Devices
 from gge.execution.fingerprint import digest, program_digest
 from gge.execution.naming import name_of
+from gge.execution.resident import Resident
 from gge.solver.aliases import PyTree
 
 #: Where XLA still has its older code generator for the CPU, that compiles twice as fast, and the code runs no slower.
@@ -43,6 +44,10 @@ def compiled(
     f: Callable[..., PyTree], arguments: PyTree, devices: Devices, optimise: bool = True
 ) -> Callable[..., PyTree]:
     """`f` for `arguments`, which have been `placed` on the `devices`."""
+    return Resident(functools.partial(_executable, f, arguments, devices, optimise))
+
+
+def _executable(f: Callable[..., PyTree], arguments: PyTree, devices: Devices, optimise: bool) -> Compiled:
     options = _CPU_OPTIONS | ({} if optimise else _UNOPTIMISED) if devices[0].platform == "cpu" else {}
     trace = functools.cache(lambda: jax.jit(f).trace(*arguments))
 
