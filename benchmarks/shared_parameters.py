@@ -38,7 +38,7 @@ def by_scipy(table):
         return np.ravel(found / observed - 1)
 
     first = np.r_[assumed[0][SHARED], [p[name] for p in assumed for name in own]]
-    blocks = sparse.block_diag([np.ones((len(peers.TARGETS), len(own)))] * rows)
+    blocks = sparse.block_diag([sparse.coo_array(np.ones((len(peers.TARGETS), len(own))))] * rows)
     pattern = sparse.hstack([np.ones((observed.size, 1)), blocks])
     first = np.log(first / np.where(is_share, 1 - first, 1))
     seconds, found = timed(lambda: optimize.least_squares(misses, first, jac_sparsity=pattern, x_scale="jac"), 1, False)
