@@ -4,7 +4,6 @@ import collections
 import itertools
 import re
 import shlex
-import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -187,7 +186,7 @@ def _check_labels(reading: Reading) -> None:
     if rows.is_panel:  # a slip in one year's label would split a country in two
         spellings = collections.defaultdict[str, list[str]](list)
         for economy in dict.fromkeys(rows.economies):
-            spellings[unicodedata.normalize("NFKC", economy).casefold().rstrip(". ")].append(repr(economy))
+            spellings[tidy(economy).casefold().rstrip(". ")].append(repr(economy))
         for alike in (group for group in spellings.values() if len(group) > 1):
             warn(
                 f"{reading.sheet.name}: {listing(alike)} are read as different labels. If they are one, spell it alike."
