@@ -9,7 +9,7 @@ import os
 import sys
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 os.environ["JAX_ENABLE_X64"] = "1"  # for child processes too
 if "jax" in sys.modules:
@@ -19,9 +19,10 @@ _HOMES = {
     "gge.calibration.fit": ("Fit",),
     "gge.equilibrium.solve": ("Equilibrium",),
     "gge.equilibrium.transition": ("Transition",),
-    "gge.api.analyses": ("ags_matrix", "check", "decompose", "sensitivity", "standard_errors", "target", "transition"),
+    "gge.api.analyses": ("ags_matrix", "check", "decompose", "sensitivity", "standard_errors", "transition"),
     "gge.api.fitting": ("calibrate", "solve"),
     "gge.api.multiplicity": ("equilibria",),
+    "gge.api.policy": ("optimise", "optimum", "target"),
     "gge.api.reporting": ("plot_sweep", "replicate", "write_report"),
     "gge.api.sweeping": ("sobol_indices", "sweep"),
     "gge.modelling.declarations": ("Column", "Parameter", "Setup", "Unknown"),
@@ -47,11 +48,11 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow __getatt
         decompose as decompose,
         sensitivity as sensitivity,
         standard_errors as standard_errors,
-        target as target,
         transition as transition,
     )
     from gge.api.fitting import calibrate as calibrate, solve as solve
     from gge.api.multiplicity import equilibria as equilibria
+    from gge.api.policy import optimise as optimise, optimum as optimum, target as target
     from gge.api.reporting import plot_sweep as plot_sweep, replicate as replicate, write_report as write_report
     from gge.api.sweeping import sobol_indices as sobol_indices, sweep as sweep
     from gge.calibration.fit import Fit as Fit

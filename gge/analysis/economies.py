@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 
 from gge.calibration.fit import Fit
 from gge.calibration.posing import names_of
+from gge.equilibrium.baseline import calibrated, posed
 from gge.equilibrium.messages import refuse_invalid
 from gge.equilibrium.solve import point_of, warn_if_calibrated_otherwise
 from gge.errors import InputError
 from gge.execution.tracing import Array
 from gge.modelling.catalog import Catalog
+from gge.modelling.derived import Derived, original
 from gge.modelling.display import long_frame
 from gge.modelling.model import Model
 from gge.modelling.system import system_of
@@ -27,14 +29,28 @@ Names = str | Iterable[str] | None
 
 @dataclass(frozen=True)
 class Economies:
-    model: Model
-    baseline: Params
+    model: Model  # perhaps a derived one, with welfare or instruments
+    baseline: Params  # of the original model
     fit: Fit | None
     changes: Named  # made after calibration
+    levels: Named = field(default_factory=dict)  # a derived model's further parameters, by row
+
+    @functools.cached_property
+    def changed(self) -> Params:
+        """The original model's parameters in the counterfactual."""
+        return self.baseline.replace(**self.changes)
 
     @functools.cached_property
     def params(self) -> Params:
-        return self.baseline.replace(**self.changes)
+        """The same as the `model` takes them."""
+        if not isinstance(self.model, Derived):
+            return self.changed
+        return posed(self.model, calibrated(self.baseline), self.changed, self.levels)
+
+    @property
+    def parameter_names(self) -> Catalog:
+        """Those that a user can name."""
+        return system_of(original(self.model)).parameter_names
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -54,19 +70,19 @@ class Economies:
 
     def unchanged(self) -> Array:
         """[row, parameter]: where the counterfactual keeps the calibrated value, and so its derivatives."""
-        return ~system_of(self.model).parameter_names.gather(cells_given(self.baseline, self.changes))
+        return ~self.parameter_names.gather(cells_given(self.baseline, self.changes))
 
 
 def checked(economies: Economies) -> Economies:
     """Refuse a counterfactual that is impossible on its face."""
     model = economies.model
-    system_of(model).parameter_names.expanded(economies.changes, "parameter")
-    if len(params := economies.params) != len(economies.baseline):
+    economies.parameter_names.expanded(economies.changes, "parameter")
+    if len(params := economies.changed) != len(economies.baseline):
         raise InputError("Give each parameter one value, or one for each economy.")
-    point_of(system_of(model), params)
+    point_of(system_of(original(model)), params)
     warn_if_calibrated_otherwise(model, params)
     if economies.changes:
-        refuse_invalid(model, params)
+        refuse_invalid(original(model), params)
     return economies
 
 

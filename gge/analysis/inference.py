@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from gge.analysis.counterfactual import solved
 from gge.analysis.economies import Economies, Names
 from gge.analysis.sensitivity import chained, has_few_links, recalibrated_slopes, result_names, result_values
 from gge.calibration.dependence import input_values, unused_inputs
@@ -15,8 +16,9 @@ from gge.calibration.fit import MOST_FITS, Fit, refit
 from gge.calibration.least_squares import require_least_squares, slopes_in_misses
 from gge.calibration.slopes import Slopes
 from gge.equilibrium.messages import about_rows
-from gge.equilibrium.solve import JUMPED, solve, solve_quietly
+from gge.equilibrium.solve import JUMPED, solve_quietly
 from gge.errors import Failure, InputError, listing, require_known, warn
+from gge.execution.rows import take_rows
 from gge.modelling.changes import Cells
 from gge.modelling.schema import SE_SUFFIX
 from gge.modelling.table import cells_given
@@ -113,9 +115,10 @@ def repeated(economies: Economies, fit: Fit) -> Economies:
     """The same counterfactual for a fit to several copies of the table."""
     copies = len(fit.params) // len(economies.labels)
     changed = {key: on for key, on in cells_given(economies.baseline, economies.changes).items() if on.any()}
-    rows, values = np.tile(np.arange(len(economies.labels)), copies), economies.params.columns
+    rows, values = np.tile(np.arange(len(economies.labels)), copies), economies.changed.columns
     changes = {key: Cells(on[rows], values[key][rows]) for key, on in changed.items()}
-    return dataclasses.replace(economies, baseline=fit.params, fit=fit, changes=changes)
+    levels = take_rows(dict(economies.levels), rows)
+    return dataclasses.replace(economies, baseline=fit.params, fit=fit, changes=changes, levels=levels)
 
 
 def spread_of(samples: np.ndarray, level: float = 0.95) -> tuple[np.ndarray, ...]:
@@ -135,7 +138,7 @@ def standard_errors(economies: Economies, of: Names, method: str, draws: int, se
     if not 0 < level < 1:
         raise InputError(f"The level is {level}. It must be in (0, 1), such as 0.95.")
     of, errors = result_names(economies, of), residuals_of(fit) if method == "residual" else data_errors(fit)
-    equilibrium = solve(model, economies.params)
+    equilibrium = solved(economies)
     estimate, extra = result_values(economies, equilibrium, of), {}
     informed = errors.freedom > 0 if isinstance(errors, Residuals) else errors.informed
     if isinstance(errors, Residuals):
@@ -150,9 +153,9 @@ def standard_errors(economies: Economies, of: Names, method: str, draws: int, se
         low, high = estimate - reach, estimate + reach
     else:
         drawn = resampled(economies, errors, draws, seed)
-        solved = solve_quietly(model, drawn.params)[0]
-        samples = result_values(drawn, solved, of)
-        jumps = solved.jumped.reshape(draws, -1).sum(axis=0) * informed
+        again = solve_quietly(model, drawn.params)[0]
+        samples = result_values(drawn, again, of)
+        jumps = again.jumped.reshape(draws, -1).sum(axis=0) * informed
         warn(*about_rows(labels, {f"in {n:,} of {draws:,} draws, {JUMPED}": jumps == n for n in np.unique(jumps) if n}))
         se, low, high, count = spread_of(samples.reshape(draws, *estimate.shape), level)
         extra["draws"], failed = count * informed[:, None], (draws - count.min(axis=1)) * informed

@@ -6,14 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from gge.analysis.counterfactual import movable, require_movable, slopes_in_calibrated, solved
 from gge.analysis.economies import Economies, Names, pick
 from gge.analysis.slopes import outcome_slopes, resolution
+from gge.analysis.welfare import is_about_welfare, note_tastes
 from gge.calibration.dependence import calibrated_names, has_few_inputs, input_values, parameter_slopes
 from gge.calibration.fit import Fit
 from gge.calibration.posing import names_of
 from gge.calibration.slopes import Slopes
 from gge.equilibrium.messages import about_rows
-from gge.equilibrium.solve import Equilibrium, results_of, solve
+from gge.equilibrium.solve import Equilibrium, results_of
 from gge.errors import Failure, InputError, require_known, warn
 from gge.execution.cost import FEW_INPUTS
 from gge.modelling.catalog import Catalog
@@ -39,15 +41,14 @@ def _direct(economies: Economies, equilibrium: Equilibrium, of: Sequence[str]) -
     is_outcome = np.array([name in system.result_names for name in of])
     direct = np.zeros((len(economies.labels), is_outcome.sum(), len(names)))
     if outcomes := np.array(of)[is_outcome].tolist():
-        slopes = outcome_slopes(equilibrium, outcomes) * economies.unchanged()[:, None]
-        direct[..., names.positions(system.parameter_names)] = slopes
+        direct[..., names.positions(economies.parameter_names)] = slopes_in_calibrated(economies, equilibrium, outcomes)
     return is_outcome, direct, names.positions(np.array(of)[~is_outcome].tolist())
 
 
 def chained(economies: Economies, equilibrium: Equilibrium, of: Sequence[str], through: Slopes) -> Slopes:
     """From the slopes of the calibrated parameters to those of the results."""
     is_outcome, direct, own = _direct(economies, equilibrium, of)
-    used = economies.baseline.catalog.positions(system_of(economies.model).parameter_names)
+    used = economies.baseline.catalog.positions(economies.parameter_names)
 
     def of_results(slopes: np.ndarray) -> np.ndarray:
         found = np.zeros((len(slopes), len(of), slopes.shape[2]))
@@ -161,15 +162,16 @@ def sensitivity(economies: Economies, of: Names, wrt: Names, recalibrate: bool) 
         of, moves = result_names(economies, of), _moves(economies, wrt)
         wrt = [name if row is None else f"{name}@{labels[row]}" for name, row in moves]
         _refuse_too_many(len(labels), of, [name for name, row in moves if row is None])
-        equilibrium = solve(model, economies.params)
+        equilibrium = solved(economies)
         derivative, scaled = _through_the_fit(economies, equilibrium, of, moves)
         values = result_values(economies, equilibrium, of)
     else:
-        active = [name for name in system.parameters if name not in system.idle]
         of = pick(of, system.result_names, "outcome (calibrated parameters need --recalibrate)", system.outcome_names)
-        wrt = pick(wrt, system.parameter_names, "parameter (data need --recalibrate)", active)
+        wrt = pick(wrt, economies.parameter_names, "parameter (data need --recalibrate)", movable(model))
+        require_movable(model, wrt)
+        note_tastes(model, wrt if is_about_welfare(model, of) else ())
         _refuse_too_many(len(labels), of, wrt)
-        equilibrium = solve(model, economies.params)
+        equilibrium = solved(economies)
         derivative = outcome_slopes(equilibrium, of, wrt)
         scaled = derivative * system.parameter_names.gather(equilibrium.params.columns, wrt)[:, None]
         values = equilibrium.matrix(of)

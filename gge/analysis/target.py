@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gge import progress
+from gge.analysis.counterfactual import level_column
 from gge.analysis.economies import Economies
 from gge.equilibrium.messages import about_failures, about_rows
 from gge.equilibrium.solve import Equilibrium, anchored, solve, solve_quietly
@@ -20,7 +21,7 @@ from gge.execution.rows import put_rows, take_rows
 from gge.execution.tracing import Array
 from gge.modelling.changes import Cells, Change
 from gge.modelling.system import system_of
-from gge.modelling.table import Params, Table, common_value
+from gge.modelling.table import Params, common_value
 from gge.solver.status import Status, status_names
 
 #: Strides, in the log or logit of an instrument with a bounded range; else in multiples of its size.
@@ -109,22 +110,10 @@ class _Walk:
 
 def target(economies: Economies, instrument: str, outcome: str, level: Change, of: Sequence[str]) -> pd.DataFrame:
     model, system, labels = economies.model, system_of(economies.model), economies.labels
-    instrument, outcomes = (
-        system.parameter_names.spelling(instrument, "parameter"),
-        system.result_names.expanded([outcome], "outcome"),
-    )
-    if len(outcomes) > 1:
-        raise InputError(
-            f"One instrument can bring one number to a level. Name an element of {outcome}, as in {outcomes[0]}."
-        )
+    instrument = system.parameter_names.spelling(instrument, "parameter")
     if system.is_idle(instrument):
         raise InputError(f"{instrument} has no effect in {model!r}. Choose another instrument or other options.")
-    outcome, levels = (
-        outcomes[0],
-        Table({"level": np.nan}, economies.baseline.row_index).replace(level=level).columns["level"],
-    )
-    if not np.isfinite(levels).all():
-        raise InputError("The level must be a finite number for every economy.")
+    levels = np.asarray(level_column(level, economies))
     # An array's elements move as one. Where they differ, the search begins at their mean.
     before, now = (
         common_value(economies.params, instrument),

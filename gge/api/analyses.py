@@ -1,7 +1,7 @@
 """The analyses of calibrated economies.
 
 Each takes as `data` a path or DataFrame to calibrate to (None for the bundled table), with any keyword of
-`calibrate`; or a `Fit`; or `Params`. `set` changes parameters after calibration.
+`calibrate`; or a `Fit`; or `Params`. `set` changes parameters after calibration, and `hold` is as in `solve`.
 """
 
 from typing import Unpack
@@ -15,9 +15,10 @@ from gge.analysis import (
     experiments as mixing,
     inference,
     sensitivity as differentiating,
-    target as targeting,
 )
-from gge.analysis.economies import Names, pick
+from gge.analysis.counterfactual import Holds, extended
+from gge.analysis.economies import Names
+from gge.analysis.welfare import is_about_welfare, note_tastes, with_welfare
 from gge.api.fitting import (
     CalibrateKeywords,
     Given,
@@ -26,13 +27,14 @@ from gge.api.fitting import (
     economies_from,
     note_bundled_errors,
 )
+from gge.calibration.posing import names_of
 from gge.equilibrium import transition as transitions
 from gge.equilibrium.locate import locator_of
 from gge.errors import InputError
 from gge.execution.batching import among
 from gge.execution.devices import on_chosen_device
 from gge.io.model_tables import Tables, read_arrays
-from gge.modelling.changes import Change, Changes
+from gge.modelling.changes import Changes
 from gge.modelling.model import Model
 from gge.modelling.system import system_of
 from gge.modelling.table import Label
@@ -47,6 +49,7 @@ def sensitivity(
     wrt: Names = None,
     recalibrate: bool = False,
     set: Changes | None = None,
+    hold: Holds | None = None,
     device: str | None = None,
     **calibration: Unpack[CalibrateKeywords],
 ) -> pd.DataFrame:
@@ -54,7 +57,8 @@ def sensitivity(
 
     With `recalibrate`: of calibrated parameters and outcomes, to assumed parameters and data.
     """
-    return differentiating.sensitivity(economies_from(model, data, set, calibration), of, wrt, recalibrate)
+    economies = economies_from(extended(model, of, hold), data, set, calibration)
+    return differentiating.sensitivity(economies, of, wrt, recalibrate)
 
 
 @on_chosen_device
@@ -68,6 +72,7 @@ def standard_errors(
     seed: int | None = None,
     level: float = 0.95,
     set: Changes | None = None,
+    hold: Holds | None = None,
     device: str | None = None,
     **calibration: Unpack[UnseededKeywords],
 ) -> pd.DataFrame:
@@ -78,7 +83,7 @@ def standard_errors(
     """
     draws, seed = draws_and_seed(se, draws, seed)
     with among(draws if se == "bootstrap" else 0):
-        economies = economies_from(model, data, set, calibration)
+        economies = economies_from(extended(model, of, hold), data, set, calibration)
         if se != "residual":
             note_bundled_errors(economies)
         return inference.standard_errors(economies, of, se, draws, seed, level)
@@ -123,6 +128,11 @@ def decompose(
     """
     if between is not None and (base is not None or experiments):
         raise InputError("A change has its own base, and runs every combination of factors. Leave those flags out.")
+    if is_about_welfare(model, of := names_of(() if of is None else of)):
+        raise InputError(
+            "A decomposition mixes the tastes of different economies, under which utilities cannot be compared. For "
+            "the gain from one change, use solve with --set and --welfare."
+        )
     model = mixing.for_decomposing(model)
     locator_of(system_of(model)).ahead(1, moved=True)
     economies = economies_from(model, data, set, calibration, solved=False)
@@ -135,28 +145,6 @@ def decompose(
 
 
 @on_chosen_device
-def target(
-    model: Model,
-    data: Given = None,
-    *,
-    instrument: str,
-    outcome: str,
-    level: Change,
-    of: Names = None,
-    set: Changes | None = None,
-    device: str | None = None,
-    **calibration: Unpack[CalibrateKeywords],
-) -> pd.DataFrame:
-    """The value of the parameter `instrument` that brings `outcome` to `level`, and the equilibrium there.
-
-    An array as the instrument has all its elements at one value.
-    """
-    system = system_of(model)
-    of = pick(of, system.result_names, "outcome", system.outcome_names)
-    return targeting.target(economies_from(model, data, set, calibration), instrument, outcome, level, of)
-
-
-@on_chosen_device
 def transition(
     model: Model,
     data: Given = None,
@@ -164,15 +152,25 @@ def transition(
     set: Changes | None = None,
     initial: Changes | None = None,
     periods: int = 12,
+    welfare: bool = False,
     device: str | None = None,
     **calibration: Unpack[CalibrateKeywords],
 ) -> transitions.Transition:
     """The path from the steady state after the surprise reform `set`, or from other `initial` states.
 
-    It is differentiable in both, and in the parameters.
+    It is differentiable in both, and in the parameters. `welfare` adds the gains at each date over the steady state.
     """
     economies = economies_from(model, data, set, calibration)
-    return transitions.transition(model, economies.baseline, economies.params, initial or {}, periods)
+    if welfare:
+        note_tastes(with_welfare(model), economies.parameter_names.expanded(economies.changes))
+    return transitions.transition(
+        model,
+        economies.baseline,
+        economies.params,
+        initial or {},
+        periods,
+        lambda m: extended(m, None, welfare=welfare),
+    )
 
 
 def check(model: Model, *, tables: Tables | None = None) -> pd.DataFrame:

@@ -5,6 +5,8 @@ from typing import Any, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
 
+from gge.analysis import counterfactual
+from gge.analysis.counterfactual import Holds, extended, vetted
 from gge.analysis.economies import Economies, checked
 from gge.calibration.fit import Fit, fit_model
 from gge.calibration.minimisers import Method
@@ -25,13 +27,14 @@ from gge.io.model_tables import Tables, read_arrays, with_arrays
 from gge.io.sources import Source
 from gge.modelling.changes import Change, Changes
 from gge.modelling.declarations import Setup, WeightRule
+from gge.modelling.derived import Derived, original
 from gge.modelling.model import Model, calibrate_alike, fitted_variant
 from gge.modelling.schema import (
     SE_SUFFIX,
     needed_parameters,
 )
 from gge.modelling.system import system_of
-from gge.modelling.table import Label, Params, Table, conformed
+from gge.modelling.table import Anchor, Label, Params, Table, anchored_at, conformed
 from gge.modelling.values import Named
 
 #: Data to calibrate to (None for the bundled table), or the result of having done so.
@@ -209,6 +212,8 @@ def solve(
     params: Params | Fit | Changes | None = None,
     *,
     tables: Tables | None = None,
+    welfare: bool = False,
+    hold: Holds | None = None,
     device: str | None = None,
 ) -> Equilibrium:
     """The equilibrium for every row of `params`, differentiable in them.
@@ -216,7 +221,32 @@ def solve(
     `params` comes from `calibrate` or `read_params`, or is {name: one value, or one a row}. By default the
     model is first calibrated to its bundled table, or to `tables`. A row without an equilibrium gets a status and a
     warning.
+
+    `welfare` adds `welfare`, and each person's gain over the calibrated economy. `hold` is {outcome: instrument}: the
+    instrument then keeps the outcome at its calibrated level, and is among the outcomes.
     """
+    asked = extended(model, None, hold, welfare=welfare)
+    if not isinstance(asked, Derived):
+        return solving.solve(model, parameters_from(model, params, tables))
+    return counterfactual.result(economies_at(asked, params, tables))
+
+
+def economies_at(model: Model, given: Params | Fit | Changes | None, tables: Tables | None) -> Economies:
+    """For a derived model, from parameters that may be a counterfactual already."""
+    own = original(model)
+    params = parameters_from(own, given, tables)
+    if params.anchor is None and isinstance(given, Mapping) and not needed_parameters(own):
+        declared = parameters_from(own, {}, tables).take(np.zeros(len(params), int))
+        params = anchored_at(params, Anchor(declared.columns, {}))
+    if params.anchor is None:
+        raise InputError(
+            "These parameters have no calibrated economy to be compared with. Start from "
+            "calibrate(model).params or read_params, and change them with replace."
+        )
+    return vetted(Economies(model, params, None, {}))
+
+
+def parameters_from(model: Model, params: Params | Fit | Changes | None, tables: Tables | None) -> Params:
     system = system_of(model)
     if params is None:
         params = calibrate(model, tables=tables)
@@ -230,7 +260,7 @@ def solve(
         raise InputError("tables applies to calibrating, and that is already done. Use params.replace for a change.")
     if not isinstance(params, Params | Fit):
         raise InputError(f"Expected fit.params or a dict, not {type(params).__name__}. read_params reads a table.")
-    return solving.solve(model, conformed(params.params if isinstance(params, Fit) else params, system.parameter_names))
+    return conformed(params.params if isinstance(params, Fit) else params, system.parameter_names)
 
 
 @unless_traced(nothing)
@@ -243,9 +273,10 @@ def economies_from(
     model: Model, given: Given, changes: Changes | None, calibration: Named, *, solved: bool = True
 ) -> Economies:
     """Calibrate if that is still to do. If the economies are to be `solved` next, compile for that meanwhile."""
+    asked, model = model, original(model)
     names = system_of(model).parameter_names
     if solved and (given is None or type(given) is Table):
-        _compile_ahead(model, given, changes, calibration)
+        _compile_ahead(model, given, changes if asked is model else None, calibration)
     if not isinstance(given, Fit | Params):
         table, setup, calibration = read_first(model, given, calibration)
         if _splits_a_pool(setup, table, calibration.get("only")):
@@ -260,8 +291,9 @@ def economies_from(
             raise InputError(f"The fit is of {given.model!r}, not {model!r}. Calibrate with the same options.")
         if given.workings.problem.system is not system_of(fitted_variant(given.model)):
             raise InputError(f"The code of {model.name} changed after this fit was made. Calibrate again.")
-        return checked(Economies(model, given.params, given, changes or {}))
-    return checked(Economies(model, conformed(only_rows(given, calibration.get("only")), names), None, changes or {}))
+        return vetted(checked(Economies(asked, given.params, given, changes or {})))
+    params = conformed(only_rows(given, calibration.get("only")), names)
+    return vetted(checked(Economies(asked, params, None, changes or {})))
 
 
 def draws_and_seed(se: str | None, draws: int | None, seed: int | None) -> tuple[int, int]:
@@ -272,7 +304,7 @@ def draws_and_seed(se: str | None, draws: int | None, seed: int | None) -> tuple
 
 def note_bundled_errors(economies: Economies) -> None:
     """Repeat the model's caveat on its bundled standard errors, also where they were copied to a file."""
-    model, fit = economies.model, economies.fit
+    model, fit = original(economies.model), economies.fit
     if model.errors_note and fit is not None:
         bundled = read_data(model).columns
         shared = [name for name in fit.data if name.endswith(SE_SUFFIX) and name in bundled]

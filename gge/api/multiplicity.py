@@ -8,8 +8,10 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
+from gge.analysis.counterfactual import extended, require_movable
 from gge.analysis.economies import Names, pick
 from gge.api.fitting import Given, SharedKeywords, economies_from
+from gge.calibration.posing import names_of
 from gge.equilibrium import bifurcation, deflation as searching
 from gge.errors import InputError
 from gge.execution.devices import on_chosen_device
@@ -31,6 +33,7 @@ def _one_range(system: System, vary: Mapping[str, tuple[float, float]], changes:
     name = system.parameter_names.spelling(name, "parameter")
     if not (allowed := system.range_of(name)).contains(ends).all():
         raise InputError(f"{name} would run from {ends[0]:g} to {ends[1]:g}, but must be in {allowed}.")
+    require_movable(system.model, system.parameter_names.expanded([name]))
     if system.is_idle(name):
         raise InputError(f"{name} has no effect in {system.model!r}. Vary another parameter, or change the options.")
     if set(system.parameter_names.expanded([name])) <= set(system.parameter_names.expanded(changes)):
@@ -57,6 +60,7 @@ def equilibria(
     It runs rounds of `starts` until one finds nothing new; there may always be others. With `vary`, one parameter's
     range, it traces the branches through their folds. `out` is a file for the table, or for a figure of the branches.
     """
+    model = extended(model, of := names_of(() if of is None else of))
     system, file = system_of(model), None if out is None else Path(out).expanduser()
     names, is_figure = (
         pick(of, system.outcome_names, "outcome"),

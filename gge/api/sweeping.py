@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gge import progress as showing
+from gge.analysis.counterfactual import Holds, extended, require_movable
 from gge.analysis.economies import Names, pick
 from gge.analysis.sensitivity import input_names, result_names
 from gge.api.fitting import Given, UnseededKeywords, economies_from, only_rows, read_first
@@ -90,10 +91,13 @@ def _job(
     chunk_size: int | None = None,
     copies: int = 1,
     on_disk: bool = False,
+    hold: Holds | None = None,
 ) -> Job:
     """Checks all that it can before anything is computed."""
     forget_system(model)  # what is stored must be of the code as it is now
-    system, fields = system_of(model), _variable(model, recalibrate)
+    asked, fields = extended(model, of, hold), _variable(model, recalibrate)
+    system = system_of(asked)
+    require_movable(asked, () if recalibrate else design.names)
     for name, ends in zip(design.names, design.box.T, strict=True):
         if not fields[name].allowed.contains(ends).all():
             raise InputError(
@@ -111,12 +115,12 @@ def _job(
     if not isinstance(data, Fit | Table):
         data, _, calibration = read_first(model, data, calibration)
     count = len(only_rows(data.params if isinstance(data, Fit) else data, calibration.get("only")))
-    results = len(system.data_names.expanded(names_of(() if of is None else of)) or system.outcome_names) * (
+    results = len(system_of(model).data_names.expanded(names_of(() if of is None else of)) or system.outcome_names) * (
         1 + derivatives * len(design.names)
     )
     run.refuse_oversized(design.draws * copies * count, 1 + len(design.names) + results, on_disk)
 
-    economies = economies_from(model, data, changes, calibration, solved=False)
+    economies = economies_from(asked, data, changes, calibration, solved=False)
     warn(*about_rows(economies.labels, idle_changes(system, economies.params)))
     if recalibrate:
         unused = unused_inputs(economies.require_fit("Recalibrating"))
@@ -125,7 +129,7 @@ def _job(
     of = result_names(economies, of) if recalibrate else pick(of, system.result_names, "outcome", system.outcome_names)
     job = Job(economies, design, tuple(of), recalibrate, derivatives, device, 1)
     rows = chunk_size or run.default_chunk_rows(
-        model, 1 + len(design.names) + results, design.draws * copies * count, job.square is None
+        asked, 1 + len(design.names) + results, design.draws * copies * count, job.square is None
     )
     return dataclasses.replace(job, chunk_draws=min(max(rows // count, 1), design.draws * copies))
 
@@ -142,6 +146,7 @@ def sweep(
     out: str | os.PathLike[str] | None = None,
     of: Names = None,
     set: Changes | None = None,
+    hold: Holds | None = None,
     recalibrate: bool = False,
     derivatives: bool = False,
     device: str | None = None,
@@ -191,6 +196,7 @@ def sweep(
             device=device,
             chunk_size=chunk_size,
             on_disk=folder is not None,
+            hold=hold,
         )
         with connected(workers, scheduler, client) as cluster:
             done = run.run(job, folder, cluster, chunk_size is not None)
@@ -208,6 +214,7 @@ def sobol_indices(
     seed: int = 0,
     of: Names = None,
     set: Changes | None = None,
+    hold: Holds | None = None,
     recalibrate: bool = False,
     device: str | None = None,
     **calibration: Unpack[UnseededKeywords],
@@ -221,5 +228,5 @@ def sobol_indices(
     vary = _by_element(model, vary, recalibrate)
     box, of = sobol_design(vary, draws, seed), system_of(model).headline if of is None else of
     with running_on(device):
-        job = _job(model, data, box, of, set, calibration, recalibrate=recalibrate, copies=len(vary) + 2)
+        job = _job(model, data, box, of, set, calibration, recalibrate=recalibrate, copies=len(vary) + 2, hold=hold)
         return indices.sobol_indices(job, box)

@@ -17,6 +17,7 @@ from gge.cli.shared import (
     ECONOMIES,
     FILE,
     FORMAT,
+    HOLD,
     MODEL,
     OUTPUT,
     Call,
@@ -30,11 +31,15 @@ from gge.errors import InputError
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 Of = Annotated[Repeated, Option(metavar="NAME", help="The outcomes to report.")]
+Welfare = Annotated[bool, Option("--welfare", help="Add welfare, and each person's gain over the calibrated economy.")]
 Recalibrate = Annotated[bool, Option("--recalibrate", help="Calibrate again as data or assumed parameters move.")]
 Vary = Annotated[
     Repeated, Option(metavar="NAME=LOW:HIGH", help="A range; in a sweep also a grid, LOW:HIGH:COUNT or A,B,C.")
 ]
 Seed = Annotated[int | None, Option(metavar="S", help="Of the random draws; 0 by default.")]
+StandardErrors = Annotated[
+    str | None, Option(metavar="METHOD", help="Add standard errors: delta, bootstrap or residual.")
+]
 Redraws = Annotated[int | None, Option(metavar="N", help="Of the bootstrap; 1000 by default.")]
 Folder = Annotated[
     Path | None, Option("--out", metavar="DIR", help="Write an HTML page, PDF figures and LaTeX tables.")
@@ -100,13 +105,15 @@ def calibrate(
     call.emit(fit.moments() if moments else fit.j_test() if j_test else fit, across=not (moments or j_test))
 
 
-@command(app, *ECONOMIES, *OUTPUT)
-def solve(call: Call, of: Of = None) -> None:
+@command(app, *ECONOMIES, *HOLD, *OUTPUT)
+def solve(call: Call, of: Of = None, welfare: Welfare = False) -> None:
     """Calibrate (or read --params), apply --set, and solve."""
+    from gge.analysis.counterfactual import columns_shown, extended, result
     from gge.api.fitting import economies_from
 
-    economies = economies_from(call.model, call.given(), call.changes, call.calibration)
-    call.emit(gge.solve(call.model, economies.params).to_frame(parsing.names(of)), across=True)
+    model = extended(call.model, parsing.names(of), call.holds, welfare=welfare)
+    solved = result(economies_from(model, call.given(), call.changes, call.calibration))
+    call.emit(solved.to_frame(columns_shown(model, parsing.names(of), welfare)), across=True)
 
 
 @command(app, *ECONOMIES, *FORMAT, without=("starts",))
@@ -132,7 +139,7 @@ def equilibria(
         print(f"Wrote {file}", file=sys.stderr)
 
 
-@command(app, *ECONOMIES, *OUTPUT)
+@command(app, *ECONOMIES, *HOLD, *OUTPUT)
 def sensitivity(
     call: Call,
     of: Of = None,
@@ -145,7 +152,7 @@ def sensitivity(
     call.emit(call.analyse(gge.sensitivity, of=parsing.names(of), wrt=parsing.names(wrt), recalibrate=recalibrate))
 
 
-@command(app, *CHANGED, *OUTPUT)
+@command(app, *CHANGED, *HOLD, *OUTPUT)
 def inference(
     call: Call,
     of: Of = None,
@@ -177,9 +184,7 @@ def decompose(
     experiment: Annotated[
         Repeated, Option(metavar="A+B", help="The factors that differ; default: the model's list.")
     ] = None,
-    se: Annotated[
-        str | None, Option(metavar="METHOD", help="Add standard errors: delta, bootstrap or residual.")
-    ] = None,
+    se: StandardErrors = None,
     draws: Redraws = None,
     seed: Seed = None,
 ) -> None:
@@ -194,14 +199,39 @@ def decompose(
 @command(app, *ECONOMIES, *OUTPUT)
 def target(
     call: Call,
-    instrument: Annotated[str, Option(metavar="NAME", help="The parameter to move.")],
-    outcome: Annotated[str, Option(metavar="NAME=LEVEL", help="The outcome, and the level to bring it to.")],
+    instrument: Annotated[list[str], Option(metavar="NAME", help="The parameter to move; one for each outcome.")],
+    outcome: Annotated[list[str], Option(metavar="NAME=LEVEL", help="An outcome, and the level to bring it to.")],
     of: Of = None,
 ) -> None:
-    """The value of an instrument that brings an outcome to a given level."""
-    ((name, level),) = parsing.pairs([outcome], "--outcome", "NAME=LEVEL").items()
-    asked = {"instrument": instrument, "outcome": name, "level": parsing.number(level, "--outcome")}
+    """The values of instruments that bring as many outcomes to given levels."""
+    levels = {k: parsing.number(v, "--outcome") for k, v in parsing.pairs(outcome, "--outcome", "NAME=LEVEL").items()}
+    asked = {"instrument": parsing.names(instrument), "outcome": list(levels), "level": list(levels.values())}
     call.emit(call.analyse(gge.target, **asked, of=parsing.names(of)), across=True)
+
+
+@command(app, *ECONOMIES, *OUTPUT, without=("starts",))
+def optimise(
+    call: Call,
+    instrument: Annotated[list[str], Option(metavar="NAME[=LOW:HIGH]", help="A parameter to choose, and its range.")],
+    maximise: Annotated[str | None, Option("--maximise", "--maximize", metavar="NAME", help="The objective.")] = None,
+    minimise: Annotated[str | None, Option("--minimise", "--minimize", metavar="NAME", help="Or this.")] = None,
+    held: Annotated[Repeated, Option("--hold", metavar="OUTCOME", help="Keep this at its calibrated level.")] = None,
+    subject_to: Annotated[Repeated, Option(metavar='"NAME<=LEVEL"', help="A constraint; also with >= or =.")] = None,
+    of: Of = None,
+    welfare: Welfare = False,
+    starts: Annotated[int, Option(metavar="N", help="Look for other optima from this many starts.")] = 1,
+    se: StandardErrors = None,
+    draws: Redraws = None,
+    seed: Seed = None,
+    wrt: Annotated[Repeated, Option(metavar="NAME", help="Show the optimum's derivatives in these instead.")] = None,
+    recalibrate: Recalibrate = False,
+) -> None:
+    """The instruments that maximise or minimise an outcome, under constraints."""
+    problem = {"maximise": maximise, "minimise": minimise, "instrument": parsing.instruments(instrument)}
+    limits = {"hold": parsing.names(held), "subject_to": subject_to}
+    shown = {"of": parsing.names(of), "welfare": welfare, "wrt": parsing.names(wrt), "recalibrate": recalibrate}
+    found = call.analyse(gge.optimise, **problem, **limits, **shown, starts=starts, se=se, draws=draws, seed=seed)
+    call.emit(found, across=wrt is None)
 
 
 @command(app, *ECONOMIES, *OUTPUT)
@@ -209,12 +239,14 @@ def transition(
     call: Call,
     initial: Annotated[Repeated, Option(metavar="STATE=VALUE", help="Start here, not in the steady state.")] = None,
     periods: Annotated[int, Option(metavar="N", help="How many dates.")] = 12,
+    welfare: Welfare = False,
 ) -> None:
     """The path after the surprise reform --set, or from other --initial states."""
-    call.emit(call.analyse(gge.transition, initial=call.values(initial, "--initial"), periods=periods))
+    states = call.values(initial, "--initial")
+    call.emit(call.analyse(gge.transition, initial=states, periods=periods, welfare=welfare))
 
 
-@command(app, *ECONOMIES, *FORMAT, without=("device",))
+@command(app, *ECONOMIES, *HOLD, *FORMAT, without=("device",))
 def sweep(
     call: Call,
     vary: Vary = None,
@@ -249,7 +281,7 @@ def sweep(
         print(f"Wrote {folder}", file=sys.stderr)
 
 
-@command(app, *ECONOMIES, *OUTPUT)
+@command(app, *ECONOMIES, *HOLD, *OUTPUT)
 def sobol(
     call: Call,
     vary: Vary = None,

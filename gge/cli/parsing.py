@@ -63,6 +63,28 @@ def names(texts: Sequence[str] | None) -> list[str] | None:
     return [name.strip() for name in parts if name.strip()] if texts else None
 
 
+def holds(outcomes: Sequence[str] | None, instruments: Sequence[str] | None) -> dict[str, str] | None:
+    """--hold and --by, paired in order."""
+    held, by = names(outcomes) or [], names(instruments) or []
+    if len(held) != len(by):
+        raise InputError("--hold and --by come in pairs, as in --hold transfer --by tau_c.")
+    if len(set(held)) < len(held):
+        raise InputError("--hold names an outcome twice. Keep one.")
+    return dict(zip(held, by, strict=True)) or None
+
+
+def instruments(texts: Sequence[str] | None) -> dict[str, tuple[float | None, float | None] | None]:
+    """NAME, or NAME=LOW:HIGH, in which either end may be left out."""
+    found: dict[str, tuple[float | None, float | None] | None] = {}
+    for text in names(texts) or ():
+        name, equals, span = (part.strip() for part in text.partition("="))
+        ends = [number(end, f"--instrument {name}") if end.strip() else None for end in span.split(":")]
+        if name in found or (equals and len(ends) != 2):
+            raise InputError(f"--instrument {text}: name each once, as NAME or as NAME=LOW:HIGH.")
+        found[name] = (ends[0], ends[1]) if equals else None
+    return found
+
+
 def design(texts: Sequence[str] | None) -> tuple[dict[str, list[float]], dict[str, Any]]:
     """Ranges (LOW:HIGH) and grids (LOW:HIGH:COUNT, or A,B,C)."""
     import numpy as np

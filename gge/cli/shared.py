@@ -99,6 +99,12 @@ def _set(
 ) -> None: ...
 
 
+def _hold(
+    hold: Annotated[Repeated, Option(metavar="OUTCOME", help="Keep this at its calibrated level...")] = None,
+    by: Annotated[Repeated, Option(metavar="INSTRUMENT", help="...by moving this parameter.")] = None,
+) -> None: ...
+
+
 def _format(format: Annotated[Format, Option(help="Of standard output.")] = Format.table) -> None: ...
 
 
@@ -110,6 +116,7 @@ def _out(
 
 
 MODEL, FORMAT, FILE, OUTPUT = (_model, _tables), (_format,), (_out,), (_format, _out)
+HOLD = (_hold,)
 DATA = (_model, _data, _tables)
 CALIBRATED = (*DATA, _calibration)
 CHANGED = (*CALIBRATED, _set)
@@ -156,6 +163,10 @@ class Call:
     def changes(self) -> dict[str, "Change"]:
         return self.values(self.flags["set"], "--set")
 
+    @property
+    def holds(self) -> dict[str, str] | None:
+        return parsing.holds(self.flags["hold"], self.flags["by"])
+
     @functools.cached_property
     def calibration(self) -> dict[str, Any]:
         """The keywords of `calibrate` that the user gave."""
@@ -198,7 +209,8 @@ class Call:
 
     def analyse(self, function: Callable[..., T], **arguments: object) -> T:
         """Call one of the public analyses on these economies."""
-        changes = {"set": self.changes} if "set" in self.flags else {}
+        changes: dict[str, object] = {"set": self.changes} if "set" in self.flags else {}
+        changes |= {"hold": self.holds} if "by" in self.flags else {}
         return function(self.model, self.given(), **arguments, **changes, **self.calibration)
 
     def machine(self) -> contextlib.AbstractContextManager[None]:

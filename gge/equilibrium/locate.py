@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gge.equilibrium.branch import Located, Origin, carefully, most_steps, needs_care, quick_search, walked
+from gge.equilibrium.uniqueness import not_unique
 from gge.execution.batching import Batched, among, plan_for
 from gge.execution.rows import any_in_row, count_rows, put_rows, take_rows, where_rows
 from gge.execution.tracing import (
@@ -15,6 +16,7 @@ from gge.execution.tracing import (
     xp,
 )
 from gge.modelling.catalog import Arrays
+from gge.modelling.derived import Derived
 from gge.modelling.system import Point, System
 from gge.modelling.table import Anchor
 from gge.solver.bounds import largest, project
@@ -46,7 +48,7 @@ class Locator:
         )
         self._newton = Batched(lambda row, _: self._newton_one(*row), cost, "Solving")
         self._careful = Batched(lambda row, _: carefully(system, *row), cost, "Solving hard rows", most_lanes=8)
-        self._traced = Batched(lambda row, _: carefully(system, *row), cost, "Solving")
+        self._traced = Batched(lambda row, _: self.at_once(*row), cost, "Solving")
         self.guess = Batched(lambda p, _: system.guess(p), cost, "Solving")
         self.report = Batched(lambda row, _: self._report_one(*row), cost, "Reporting")
 
@@ -63,6 +65,14 @@ class Locator:
         self._newton.ahead((p, u, np.zeros(count, bool)))
         found = jax.tree.map(lambda a: np.zeros((count, *a.shape), a.dtype), jax.eval_shape(unstarted, u[0]))
         self.report.ahead((p, found))
+
+    def at_once(self, p: Point, origin: Origin) -> Located:
+        """One row's whole search, for traced rows, which cannot be dealt out to passes."""
+        return carefully(self.system, p, origin)
+
+    def doubts(self, found: Search, p: Point) -> dict[str, np.ndarray]:
+        """{warning: the rows that it applies to}, about what was found."""
+        return not_unique(self.system, found, p)
 
     def _newton_one(self, p: Point, u: jax.Array, skip: jax.Array) -> Search:
         start = jnp.where(jnp.isfinite(largest(u)), project(u, self.system.bounds), self.system.guess(p))
@@ -129,4 +139,6 @@ class Locator:
         return Origin(where_rows(calibrated, start, p), where_rows(calibrated, u, np.nan), calibrated)
 
 
-locator_of = functools.lru_cache(maxsize=256)(Locator)
+@functools.lru_cache(maxsize=256)
+def locator_of(system: System) -> Locator:
+    return (isinstance(system.model, Derived) and system.model.locator or Locator)(system)

@@ -12,7 +12,6 @@ import pandas as pd
 from gge.equilibrium.locate import locator_of
 from gge.equilibrium.messages import about_failures, about_rows
 from gge.equilibrium.requirements import identities_hold
-from gge.equilibrium.uniqueness import not_unique
 from gge.errors import InputError, listing, warn
 from gge.execution.batching import Batched
 from gge.execution.rows import any_in_row, where_rows
@@ -24,6 +23,7 @@ from gge.execution.tracing import (
     xp,
 )
 from gge.modelling.catalog import with_elements
+from gge.modelling.derived import original
 from gge.modelling.display import ShownAsFrame, frame_of
 from gge.modelling.model import Model, calibrate_alike
 from gge.modelling.schema import (
@@ -116,7 +116,7 @@ def solve(model: Model, params: Params) -> Equilibrium:
 
 
 def warn_if_calibrated_otherwise(model: Model, params: Params) -> None:
-    if params.calibrated_for is not None and not calibrate_alike(params.calibrated_for, model):
+    if params.calibrated_for is not None and not calibrate_alike(params.calibrated_for, original(model)):
         warn(f"These parameters were calibrated for {params.calibrated_for!r}, so {model!r} will not match the data.")
 
 
@@ -127,7 +127,7 @@ def solve_quietly(model: Model, params: Params, *, quick: bool = False) -> tuple
     locator, p = locator_of(system), point_of(system, params)
     found, jumped = locator.locate(p, params.anchor, quick=quick)
     outcomes, unknowns, cautions = locator.report((p, found))
-    cautions |= {JUMPED: jumped} | not_unique(system, found, p)
+    cautions |= {JUMPED: jumped} | locator.doubts(found, p)
     status = found.status
     if params.anchor is not None:  # NaN since calibration, as opposed to NaN put in by the user
         lost = any_in_row(map(xp.isnan, without_derivatives(params.anchor.parameters).values()))
@@ -171,7 +171,8 @@ def idle_changes(system: System, params: Params) -> dict[str, Array]:
             [~np.isclose(column, before[name], rtol=1e-12, atol=0, equal_nan=True)]  # type: ignore[list-item]
         )
         for name, column in params.columns.items()
-        if name in before and (name not in system.parameters or name in system.idle)
+        if name in before
+        and (name not in system.parameters or name in system.idle & system_of(original(system.model)).idle)
     }
 
 

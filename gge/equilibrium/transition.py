@@ -1,6 +1,7 @@
 """Transition paths: one date's equilibrium after another, each inheriting the states that the last hands on."""
 
 import functools
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from gge.equilibrium.baseline import posed
 from gge.equilibrium.messages import about_failures, refuse_invalid
 from gge.equilibrium.solve import Equilibrium, point_of, solve, solve_quietly
 from gge.errors import InputError, warn
@@ -82,8 +84,18 @@ def _next_states(equilibrium: Equilibrium) -> Point:
     return _handing_on(system_of(equilibrium.model))((equilibrium.converged, dict(equilibrium.unknowns), p))
 
 
-def transition(model: Model, baseline: Params, params: Params, initial: Named, periods: int) -> Transition:
-    """From the steady state of `baseline`, after a surprise move to `params`."""
+def transition(
+    model: Model,
+    baseline: Params,
+    params: Params,
+    initial: Named,
+    periods: int,
+    extend: Callable[[Model], Model] = lambda period: period,
+) -> Transition:
+    """From the steady state of `baseline`, after a surprise move to `params`.
+
+    `extend` may derive a model from that of a single date, which then compares each date with that steady state.
+    """
     period, labels = declaration(model, "period"), baseline.labels
     if period is None:
         raise InputError(f"{model.name} is static, so it has no transition. Use solve.")
@@ -96,11 +108,14 @@ def transition(model: Model, baseline: Params, params: Params, initial: Named, p
     names.restricted(key for key in states if key in names.stored).expanded(initial, "state")
     after = point_of(system_of(model), params)
     inherited = Params(after | states, baseline.row_index, catalog=names).replace(**initial)
+    steady = Params(point_of(system_of(model), baseline) | states, baseline.row_index, catalog=names)
+    period = extend(period)
+    inherited = posed(period, steady, inherited)
     refuse_invalid(period, inherited)
 
     def one_date(carried: tuple[Point, Array]) -> tuple[tuple[Point, Array], tuple[Point, Array]]:
         p, failure = carried
-        now = solve_quietly(period, Params(p, labels, model.label, catalog=names))[0]
+        now = solve_quietly(period, Params(p, labels, model.label, catalog=inherited.catalog))[0]
         status = xp.where(failure == 0, now.status, failure).astype(np.int32)
         return (p | _next_states(now), status), (now.outcomes, status)
 

@@ -36,6 +36,9 @@ _TYPES: dict[str, tuple[Any, Any, str]] = {
     "period": (Model | None, None, "a model, with the brackets"),
 }
 MEMBERS = tuple(_TYPES)
+# Only a model that is asked for its welfare need use these names in gge's sense.
+_TYPES["tastes"] = (Iterable, None, "a list of parameters")
+_TYPES["incomparable"] = (Mapping, str, "a dict like {'parameter': 'why'}")
 
 
 def declaration(model: Model, member: str) -> Any:

@@ -11,6 +11,7 @@ import jax
 
 from gge.errors import InputError, require_known
 from gge.execution.python_state import LIBRARIES, OURS, state_digest
+from gge.modelling.derived import original
 from gge.modelling.model import Model
 from gge.modelling.neighbours import PREFIX, discard, run_privately
 from gge.modelling.options import OptionValue
@@ -78,7 +79,7 @@ def _run_file(path: Path) -> tuple[types.ModuleType, bytes]:
 
 def files_defining(model: Model) -> set[Path]:
     """The user's own files behind a model; none for one that is built in or installed."""
-    files = {getattr(sys.modules.get(cls.__module__), "__file__", None) for cls in type(model).__mro__}
+    files = {getattr(sys.modules.get(cls.__module__), "__file__", None) for cls in type(original(model)).__mro__}
     return {Path(file) for file in files if file and not file.startswith(LIBRARIES)}
 
 

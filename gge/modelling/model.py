@@ -6,11 +6,11 @@ from collections.abc import Iterable, Mapping
 from gge.errors import InputError
 from gge.modelling.declarations import Parameter, Unknown
 from gge.modelling.options import Options, related
-from gge.modelling.roles import Calibration, Dynamics, Presentation, Safeguards
+from gge.modelling.roles import Calibration, Dynamics, Presentation, Safeguards, Welfare
 from gge.modelling.values import Named, Values
 
 
-class Model(Safeguards, Calibration, Dynamics, Presentation, Options):
+class Model(Safeguards, Calibration, Dynamics, Welfare, Presentation, Options):
     """An equilibrium model: declarations, and pure JAX functions of one economy.
 
     The five members here are its equilibrium, and a subclass needs only `parameters`, `unknowns` and `conditions`.

@@ -13,8 +13,8 @@ OptionValue: TypeAlias = bool | int | float | str
 M = TypeVar("M", bound="Options")
 #: What an option takes, where that is not one of a few choices.
 FREE_FORMS = {int: "a whole number", float: "a number", str: "any text"}
-#: Declarations whose names a model is free to use for an option, if it has no arrays.
-_YIELDING = ("sets", "element_names")
+#: Declarations whose names a model is free to use for an option, if it has no arrays or offers no welfare.
+_YIELDING = ("sets", "element_names", "utilities", "population", "tastes", "incomparable", "welfare_note")
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False)

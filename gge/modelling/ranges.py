@@ -28,6 +28,10 @@ class Range:
         return f"{'(['[self.includes_low]}{self.low:g}, {self.high:g}{')]'[self.includes_high]}"
 
     @property
+    def ends(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    @property
     def has_end(self) -> bool:
         return math.isfinite(self.low) or math.isfinite(self.high)
 

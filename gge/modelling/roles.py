@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar, Self
 
+from jax.typing import ArrayLike
+
 from gge.modelling.changes import Change
 from gge.modelling.declarations import Column, Setup
 from gge.modelling.options import OptionValue
@@ -106,6 +108,31 @@ class Dynamics:
 
     def next_states(self, x: Values, p: Values) -> Named:
         """The states that this equilibrium hands on. A steady state and its `period` both give them."""
+        return {}
+
+
+class Welfare:
+    """Who the people are, and how well off. From this follow `welfare` and each person's `gain_PERSON`."""
+
+    #: What a reader of the gains must know about the model.
+    welfare_note: ClassVar[str] = ""
+
+    def utilities(self, x: Values, p: Values, scale: ArrayLike) -> Named:
+        """{person: utility} at these choices, but with consumption multiplied by `scale`. Arrays take `gge.over`."""
+        return {}
+
+    def population(self, p: Values) -> Named:
+        """{person: how many there are}. By default, one of each."""
+        return {}
+
+    @property
+    def tastes(self) -> Sequence[str]:
+        """The parameters of the utility functions. A counterfactual that moves one draws a warning."""
+        return ()
+
+    @property
+    def incomparable(self) -> Mapping[str, str]:
+        """{parameter: why} for those whose change leaves the gains undefined, as under a normalisation."""
         return {}
 
 

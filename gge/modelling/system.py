@@ -18,6 +18,7 @@ from gge.execution.fingerprint import digest
 from gge.execution.python_state import has_stale_traces, note_traced, state_digest
 from gge.modelling.catalog import Arrays, Catalog
 from gge.modelling.declarations import Column, Parameter
+from gge.modelling.derived import original
 from gge.modelling.inspection import declaration, with_catalog, without_clashes
 from gge.modelling.model import Model
 from gge.modelling.options import memo_of
@@ -136,7 +137,7 @@ class System(Layout):
         """For compiled code on disk. Beside the fingerprint, it has whatever else gge might read from the model."""
         model = self.model
         shown = (tuple(model.headline), tuple(model.calibration.targets))
-        return digest(self.fingerprint, model.options, shown, state_digest(type(model)))
+        return digest(self.fingerprint, model.options, shown, state_digest(type(original(model))))
 
     @functools.cached_property
     def cost(self) -> Cost:
@@ -202,7 +203,7 @@ _building = threading.RLock()
 
 
 def is_built_in(model: Model) -> bool:
-    return type(model).__module__.startswith("gge.models.")
+    return type(original(model)).__module__.startswith("gge.models.")
 
 
 def system_of(model: Model) -> System:
@@ -212,19 +213,19 @@ def system_of(model: Model) -> System:
     """
     if not isinstance(model, Model):
         raise InputError(f"Expected a model, such as gge.models.Technology() with the brackets; got {model!r}.")
-    memo = _built_in if is_built_in(model) else memo_of(model)
+    memo, code = _built_in if is_built_in(model) else memo_of(original(model)), type(original(model))
     with _building:
         state, system = memo.get(model, (None, None))
-        if state != state_digest(type(model)):
-            if has_stale_traces(type(model)):
+        if state != state_digest(code):
+            if has_stale_traces(code):
                 jax.clear_caches()
             system = System(model)
             key = (model, system.fingerprint, digest(system.parameters, system.unknowns, system.sets.patterned))
             system = _systems[key] = _systems.pop(key, system)
             if len(_systems) > _MOST_SYSTEMS:
                 _systems.popitem(last=False)
-            note_traced(type(model))
-            memo[model] = (state_digest(type(model)), system)
+            note_traced(code)
+            memo[model] = (state_digest(code), system)
     return system
 
 

@@ -174,7 +174,9 @@ class Params(Table):
 
 
 def anchored_at(params: Params, anchor: Anchor) -> Params:
-    return eqx.tree_at(lambda old: old.anchor, params, without_derivatives(anchor), is_leaf=lambda node: node is None)
+    """Its parameters keep their derivatives, since a gain or a held level depends on the calibration too."""
+    anchor = anchor._replace(unknowns=without_derivatives(anchor.unknowns))
+    return eqx.tree_at(lambda old: old.anchor, params, anchor, is_leaf=lambda node: node is None)
 
 
 def conformed(table: T, catalog: Catalog) -> T:

@@ -15,8 +15,7 @@ from gge.api.fitting import calibrate, economies_from, solve
 from gge.calibration.fit import Fit
 from gge.errors import Failure, collected, warn
 from gge.modelling.values import Named, Values
-from gge.models.ces import log_ces
-from gge.models.technology import Technology, equations as eq
+from gge.models.technology import Technology, equations as eq, utility
 from gge.report.exhibits import Exhibit, FigureExhibit, TableExhibit, drawn_by
 
 TAKES_DATA, OPTIONS, SETUPS = False, (), ()
@@ -102,14 +101,11 @@ def _quantities(x: Named, p: Named) -> Named:
     wage, hired = {s: x[f"wage_{s}"] for s in eq.SEXES}, eq.labour(unknown, q)
     firms = eq.firms(hired, log(q.A_ratio), q, capital=False)
     goods = eq.goods(unknown, wage, eq.unearned_income(wage, hired, firms.output, q, capital=False), q)
-    together = exp(log_ces(q.xi, log(goods["couple"]), eq.home_time(unknown, q, None)[0], q.eta))
+    made = utility.log_home_goods(unknown, goods, None, q)
     found = {"g": goods["couple"], "z_f": 1 - q.z_m}
     for s in eq.SEXES:
-        alone = log_ces(
-            q[f"xi_single_{s}"], log(goods[f"single_{s}"]), eq.log_home_input(unknown, q, "single", s), q.eta
-        )
-        found |= {f"A_{s}": exp(firms.log_a[s]), f"g_single_{s}": goods[f"single_{s}"], f"c_single_{s}": exp(alone)}
-        found[f"c_{s}"] = together * q[f"alpha_{s}"] / (q.alpha_m + q.alpha_f)
+        found |= {f"A_{s}": exp(firms.log_a[s]), f"g_single_{s}": goods[f"single_{s}"]}
+        found |= {f"c_single_{s}": exp(made[f"single_{s}"]), f"c_{s}": exp(made["couple"]) * utility.spouse_share(q, s)}
     return found
 
 

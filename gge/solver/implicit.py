@@ -129,6 +129,20 @@ def reversible(f: Callable[..., T]) -> Callable[..., T]:
     return wrapped
 
 
+def by_few_directions(f: Callable[[jax.Array, PyTree], jax.Array]) -> Callable[[jax.Array, PyTree], jax.Array]:
+    """`f`, differentiated in its first argument once for each entry, however many directions a caller asks for."""
+    wrapped = jax.custom_jvp(f)
+
+    def rule(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[jax.Array, jax.Array]:
+        moved = _jvp_where_perturbed(lambda args: f(primals[0], args), primals[1], tangents[1])
+        if not isinstance(tangents[0], SymbolicZero):
+            moved += jax.jacfwd(f)(*primals) @ tangents[0]
+        return wrapped(*primals), moved
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
 def contained(ok: jax.Array, f: Callable[[PyTree], T], args: PyTree, keep_values: ArrayLike = False) -> T:
     """f(args) if `ok`; else NaN (or the values, with `keep_values`) with NaN derivatives.
 

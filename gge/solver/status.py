@@ -39,6 +39,10 @@ class Status(enum.IntEnum):
     AT_BOUND = 12
     #: No value of the instrument was found that gives the level.
     UNREACHABLE = 13
+    #: No values of the instruments were found that meet the constraints.
+    INFEASIBLE = 14
+    #: The objective keeps improving as an instrument runs to infinity, or to an open end of its range.
+    UNBOUNDED = 15
 
     def __str__(self) -> str:
         return self.name.lower()
@@ -68,7 +72,11 @@ _MESSAGES = {
     "parameters, or try several starts.",
     Status.AT_BOUND: "The fit drives a parameter to the edge of its range. Fix it near there, or change the targets.",
     Status.UNREACHABLE: "No value of the instrument was found that gives this level. Choose a nearer "
-    "level or another instrument.",
+    "level, a smaller change or another instrument.",
+    Status.INFEASIBLE: "No values of the instruments were found that meet the constraints. Relax one, widen the "
+    "ranges, or try --starts.",
+    Status.UNBOUNDED: "There is no optimum: the objective keeps improving as an instrument runs to an end of its "
+    "range. Bound it, as in --instrument NAME=LOW:HIGH.",
 }
 STATUS_NAMES = tuple(map(str, Status))
 

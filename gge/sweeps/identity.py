@@ -14,9 +14,11 @@ from jax.typing import ArrayLike
 
 from gge import __version__
 from gge.calibration.dependence import input_values, traced_weights
+from gge.equilibrium.swap import Held
 from gge.errors import InputError, listing, warn
 from gge.execution.fingerprint import digest
 from gge.execution.machine import processor
+from gge.modelling.derived import original
 from gge.modelling.loading import files_defining
 from gge.modelling.model import Model, fitted_variant
 from gge.modelling.options import option_types
@@ -42,7 +44,7 @@ def _fingerprint(job: Job) -> str:
     parts: list[object] = [system_of(model).fingerprint]
     if job.recalibrate and fit is not None:
         parts += [
-            system_of(fitted_variant(model)).fingerprint,
+            system_of(fitted_variant(original(model))).fingerprint,
             fit.workings.grouping.held,
             traced_weights(fit).digest(False),
         ]
@@ -52,7 +54,7 @@ def _fingerprint(job: Job) -> str:
 def described(job: Job) -> Manifest:
     """Everything that decides the numbers, and what they were computed with. Chunk size and devices do not matter."""
     economies, model, fit = job.economies, job.economies.model, job.economies.fit
-    calibration, anchor, names = None, economies.params.anchor, economies.params.catalog
+    calibration, anchor, names = None, economies.changed.anchor, economies.changed.catalog
     rows = economies.baseline.row_index
     if job.recalibrate and fit is not None:
         problem = fit.workings.problem
@@ -65,12 +67,14 @@ def described(job: Job) -> Manifest:
         "model": {"name": model.name, "options": model.options, "fingerprint": _fingerprint(job)},
         "economies": {"label": rows.label if rows.is_panel else model.label, "labels": economies.labels},
         "data": None if fit is None else _plain(fit.data.catalog.by_element(fit.data.columns)),
-        "parameters": _plain(names.by_element(economies.params.columns)),
+        "parameters": _plain(names.by_element(economies.changed.columns)),
         "origin": None if anchor is None else _plain(names.by_element(anchor.parameters)),
         "design": job.design.record(),
         "recalibration": calibration,
         "columns": {"varied": job.varied_columns, "results": job.result_columns},
     }
+    if isinstance(model, Held):
+        sweep["held"] = {outcome: one.name for outcome, one in zip(model.targets, model.instruments, strict=True)}
     libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "pyarrow")}
     machine = f"{processor()} python-{platform.python_version()}"
     return {"sweep": sweep, "versions": {"gge": __version__} | libraries, "machine": machine}
@@ -112,24 +116,24 @@ def require_same(job: Job, now: Manifest, manifest: Manifest, folder: Path, stor
     ours, theirs = now["sweep"], manifest["sweep"]
     model, recorded = dict(ours["model"]), dict(theirs.get("model") or {})
     fingerprints, source = (model.pop("fingerprint"), recorded.pop("fingerprint", None)), recorded.pop("source", None)
-    # A number or a text that an earlier release took for a constant is an option now.
-    types, cls = option_types(type(job.economies.model)), type(job.economies.model)
-    recorded["options"] = {k: getattr(cls, k) for k in types if types[k] in (float, str)} | dict(
-        recorded.get("options") or {}
-    )
+    # An option that a later release added was at its default; so was a number or a text that was a constant before.
+    cls = type(original(job.economies.model))
+    is_ours, types = is_built_in(job.economies.model), option_types(cls)
+    defaults = {name: getattr(cls, name) for name in types if is_ours or types[name] in (float, str)}
+    recorded["options"] = defaults | dict(recorded.get("options") or {})
     is_first_format = manifest["format_version"] == 1
     # A built-in model may be rewritten without a new number, so its rows decide.
-    same_tools = all(manifest.get(key) == now[key] for key in ("versions", "machine")) and not is_built_in(
-        job.economies.model
-    )
+    same_tools = all(manifest.get(key) == now[key] for key in ("versions", "machine")) and not is_ours
     # Calibrating again, on another machine or in another release, may move the parameters' last digits.
     tolerances = {"parameters": 1e-9, "origin": 1e-9}
-    keys = [key for key in ours if key != "model" and not (is_first_format and key == "origin")]
+    keys = [key for key in ours | {"held": None} if key != "model" and not (is_first_format and key == "origin")]
     changed = ["model"] * (model != recorded)
-    changed += [key for key in keys if not _same(ours[key], theirs.get(key), tolerances.get(key, 0))]
+    changed += [key for key in keys if not _same(ours.get(key), theirs.get(key), tolerances.get(key, 0))]
 
     edited = (
-        source != _source_digest(job.economies.model) if is_first_format else same_tools and len({*fingerprints}) > 1
+        source != _source_digest(original(job.economies.model))
+        if is_first_format
+        else same_tools and len({*fingerprints}) > 1
     )
     if edited and not {"model", "recalibration"} & set(changed):
         raise InputError(_CHANGED.format(folder=folder))
@@ -140,7 +144,7 @@ def require_same(job: Job, now: Manifest, manifest: Manifest, folder: Path, stor
         )
     if len({*fingerprints}) > 1:  # there is none, or it may differ only because JAX or a constant's last bit does
         differing, compared = _differing_rows(job, stored())
-        if differing and (not is_first_format or (2 * differing > compared and not is_built_in(job.economies.model))):
+        if differing and (not is_first_format or (2 * differing > compared and not is_ours)):
             raise InputError(_CHANGED.format(folder=folder))
         if differing:
             warn(

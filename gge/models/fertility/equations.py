@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from gge.modelling.values import Named, Values
+from gge.solver.elementwise import scalar_roots
 
 YEARS_A_PERIOD = 25
+_OF_A_DATE = ("alpha", "B", "phi", "beta", "gamma", "D")
 
 
 class Date(NamedTuple):
@@ -44,6 +47,24 @@ def child_care(now: Date, p: Values) -> jax.Array:
 def next_capital(now: Date, p: Values) -> jax.Array:
     """(10), (15)."""
     return now.saving / ((1 + p.mu) * now.children)
+
+
+def _child_care_gap(log_h: jax.Array, given: tuple[jax.Array, dict[str, jax.Array]]) -> jax.Array:
+    k, p = given[0], Values(given[1])
+    return log_h - jnp.log(child_care(date(k, jnp.exp(log_h), p), p))
+
+
+def next_date(now: Date, p: Values) -> Date:
+    k = next_capital(now, p)
+    return date(
+        k, jnp.exp(scalar_roots(_child_care_gap, jnp.log(now.h), (k, {name: p[name] for name in _OF_A_DATE}))), p
+    )
+
+
+def lifetime_utility(now: Date, later: Date, scale: ArrayLike, p: Values) -> jax.Array:
+    """Of the working couple, who retire on their saving at the `later` date."""
+    when_old = (1 + later.rental_rate - p.delta) * now.saving
+    return jnp.log(scale * now.consumption) + p.beta * jnp.log(scale * when_old) + p.gamma * jnp.log(now.children)
 
 
 def goods_market(now: Date, k_next: jax.Array, p: Values) -> jax.Array:

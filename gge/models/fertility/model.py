@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from jax.numpy import log
+from jax.typing import ArrayLike
 
 from gge.modelling.declarations import Column, Parameter, Setup, Unknown
 from gge.modelling.model import Model
@@ -45,6 +46,8 @@ _COLUMNS = {
 _CAPITAL = "capital per working couple, over productivity"
 _CHILD_CARE = Unknown(0.5, "(0, 2)", "the couple's child-care time")
 _PUBLISHED = {"beta": 0.36, "gamma": 0.173, "B": 0.189, "D": 2.40, "phi": 0.616}  # Table 1
+_TASTES = ("beta", "gamma")
+_INCOMPARABLE = {"mu": "consumption is measured relative to a productivity that then grows at another rate"}
 
 
 class FertilityPeriod(Model):
@@ -56,6 +59,7 @@ class FertilityPeriod(Model):
         "fertility_before": Parameter(1.0, "(0, inf)", "working couples per retired couple"),
     }
     unknowns = {"h": _CHILD_CARE}
+    tastes, incomparable = _TASTES, _INCOMPARABLE
 
     def conditions(self, x: Values, p: Values) -> Named:
         return {"child_care": log(x.h / eq.child_care(eq.date(p.capital, x.h, p), p))}  # (13)
@@ -70,6 +74,17 @@ class FertilityPeriod(Model):
     def next_states(self, x: Values, p: Values) -> Named:
         now = eq.date(p.capital, x.h, p)
         return {"capital": eq.next_capital(now, p), "fertility_before": now.children}
+
+    def utilities(self, x: Values, p: Values, scale: ArrayLike) -> Named:
+        now = eq.date(p.capital, x.h, p)
+        when_old = (1 + now.rental_rate - p.delta) * p.capital * p.fertility_before
+        return {
+            "couple": eq.lifetime_utility(now, eq.next_date(now, p), scale, p),
+            "retired": p.beta * log(scale * when_old),  # all that a surprise can still change for them
+        }
+
+    def population(self, p: Values) -> Named:
+        return {"couple": 1.0, "retired": 0.0}  # each generation counts once, at the date when it works
 
 
 class Fertility(Model):
@@ -86,6 +101,11 @@ class Fertility(Model):
     factors = {"discrimination": ("phi",), "preference": ("beta", "gamma"), "technology": ("B", "D")}
     headline = ("output_per_capita", "hours_ratio", "earnings_ratio")
     reform = {"phi": 1.0}
+    tastes, incomparable = _TASTES, _INCOMPARABLE
+    welfare_note = (
+        "The gain is a couple's, in the steady state, and counts what it loses by having fewer children. "
+        "Government consumes what women are not paid, and nobody misses that."
+    )
     time_use = {
         who: {"market": f"market_{g}", "child care": f"care_{g}"} for g, who in (("f", "wives"), ("m", "husbands"))
     }
@@ -100,6 +120,8 @@ class Fertility(Model):
         "market_m": "husband's time in the market",
         "care_f": "wife's time in child care",
         "care_m": "husband's time in child care",
+        "gain_couple": "gain of a couple, over its life",
+        "gain_retired": "gain of the retired, in old age",
     }
 
     def conditions(self, x: Values, p: Values) -> Named:
@@ -118,6 +140,10 @@ class Fertility(Model):
 
     def next_states(self, x: Values, p: Values) -> Named:
         return {"capital": x.k, "fertility_before": p.D * x.h}
+
+    def utilities(self, x: Values, p: Values, scale: ArrayLike) -> Named:
+        now = eq.date(x.k, x.h, p)
+        return {"couple": eq.lifetime_utility(now, now, scale, p)}
 
     def closed_form(self, d: Values) -> Named:
         return eq.exact_calibration(d)

@@ -14,7 +14,7 @@ from jax.numpy import exp, log
 from gge.execution.tracing import Array
 from gge.modelling.values import Values
 from gge.models.ces import log_ces, logit
-from gge.solver.aliases import Numbers
+from gge.models.crra import crra
 from gge.solver.elementwise import scalar_roots
 
 HOURS_A_WEEK = 118
@@ -131,16 +131,8 @@ def allocate(h: Households, p: Values) -> Allocation:
     return _choices(log_income, h, p)
 
 
-def _felicity(x: Numbers, p: Values) -> jax.Array:
-    """(x^(1 - s1) - 1)/(1 - s1), and its limit ln x with the right derivatives."""
-    t = (1 - p.s1) * log(x)
-    near_limit = jnp.abs(t) < 1e-3
-    series = log(x) * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t / 120))))
-    return jnp.where(near_limit, series, jnp.expm1(t) / jnp.where(near_limit, 1.0, 1 - p.s1))
-
-
 def utilities(chosen: Allocation, h: Households, p: Values) -> jax.Array:
     """Each member's flow of utility."""
     amounts = [chosen.consumption, chosen.leisure, jnp.stack([chosen.home_goods, h.reference_home])]
-    of_consumption, of_leisure, of_home = _felicity(jnp.stack(amounts), p)
+    of_consumption, of_leisure, of_home = crra(jnp.stack(amounts), p.s1)
     return of_consumption + p.sl * of_leisure + h.home_taste * (of_home[0] - of_home[1])

@@ -86,5 +86,7 @@ GLOSSARY = (
         "pareto_weight": "husband's Pareto weight, mean over couples",
         "divorce_threshold": "match quality below which a couple divorces",
         "marriage_threshold": "match quality above which singles marry",
+        "gain_women": "gain of women",
+        "gain_men": "gain of men",
     }
 )

@@ -13,6 +13,7 @@ from jax.scipy.special import erfc
 
 from gge.modelling.values import Values
 from gge.solver.aliases import Numbers
+from gge.solver.linear import differentiable_solve
 
 AGES = 65 - 18 + 1
 TOP = 7  # the best match, in standard deviations of a new draw
@@ -51,6 +52,14 @@ def gain_beyond_utility(at: Grid, gain: jax.Array, single_flow: Numbers, p: Valu
     """Z_ij: each spouse's gain over divorce, apart from this year's utility of consumption and time."""
     single_annuity = single_flow + p.beta * (gain - p.dc) @ at.wed  # (1 - beta) V^S
     return at.quality - single_annuity[:, None] + (1 - p.beta) * p.dc + p.beta * gain @ at.stay.T
+
+
+def value_of_entering(at: Grid, single_flow: jax.Array, married_flow: jax.Array, p: Values) -> jax.Array:
+    """V^S of each sex: the flows of utility, weighted by the discounted time that is spent in each state."""
+    survival = jnp.eye(len(at.wed)) - p.beta * at.stay.T
+    years_married = differentiable_solve(survival, p.beta * at.wed, jnp.ones_like(at.wed))  # for each year single
+    in_marriage = (married_flow + at.quality + (1 - p.beta) * p.dc) @ years_married - p.beta * p.dc * at.wed.sum()
+    return (single_flow + in_marriage) / (1 + years_married.sum()) / (1 - p.beta)
 
 
 def married_by_age(at: Grid, p: Values) -> jax.Array:

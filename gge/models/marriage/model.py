@@ -7,6 +7,7 @@ from typing import Literal, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from gge.errors import InputError
 from gge.modelling.declarations import Unknown
@@ -18,6 +19,15 @@ from gge.models.marriage.declarations import GROUPS
 from gge.models.marriage.start import from_data
 
 _FEWEST_NODES, _MOST_NODES = 8, 512
+
+
+def _flows(mu: jax.Array, p: Values, scale: ArrayLike | None = None) -> tuple[jax.Array, jax.Array]:
+    """A year's utility of the single woman and man, and of the wife and husband at each weight."""
+    everyone = households(p, mu)
+    chosen = allocate(everyone, p)
+    chosen = chosen if scale is None else chosen._replace(consumption=chosen.consumption * scale)
+    single, married = singles_and_couples(utilities(chosen, everyone, p))
+    return single + p.q + p.dq * np.array([0.5, -0.5]), married
 
 
 class Marriage(Model):
@@ -34,6 +44,11 @@ class Marriage(Model):
         "This is the appendix's model under gge's own calibration, not the paper's results: the appendix "
         "prints no parameter values, and w_m, pe, z and t1 in the bundled table are assumed, not data."
     )
+    welfare_note = (
+        "A gain is in the private consumption, single or married, of someone who enters single. Taxes are not "
+        "returned and wages are given, so nobody here pays for a tax cut or a higher wage."
+    )
+    tastes = ("sl", "sg_c", "sg_f", "sg_m", "q", "dq", "dc", "s1", "beta")
     parameters = declared.PARAMETERS
     columns = declared.COLUMNS
     calibration = declared.CALIBRATION
@@ -73,9 +88,7 @@ class Marriage(Model):
 
     def conditions(self, x: Values, p: Values) -> Named:
         weights = self._weights(x, p)
-        everyone = households(p, weights.ravel())
-        single, married = singles_and_couples(utilities(allocate(everyone, p), everyone, p))
-        single += p.q + p.dq * np.array([0.5, -0.5])
+        single, married = _flows(weights.ravel(), p)
         beyond = matching.gain_beyond_utility(self._grid(x, p), jnp.stack([x.gain_f, x.gain_m]), single, p)
         wife, husband = married.reshape(2, *weights.shape) + beyond[:, None]  # G_ij(mu), at each of the weights
         bellman = {"gain_f": x.gain_f - wife[0], "gain_m": x.gain_m - husband[0]}  # section C, step 1
@@ -110,6 +123,10 @@ class Marriage(Model):
             "divorce_threshold": at.quality[0],
             "marriage_threshold": at.quality[1],
         }
+
+    def utilities(self, x: Values, p: Values, scale: ArrayLike) -> Named:
+        women, men = matching.value_of_entering(self._grid(x, p), *_flows(self._weights(x, p)[0], p, scale), p)
+        return {"women": women, "men": men}
 
     def _quadrature_error(self, x: Values, p: Values) -> jax.Array:
         at = self._grid(x, p)

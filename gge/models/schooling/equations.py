@@ -12,6 +12,7 @@ from jax.numpy import exp, log
 from jax.typing import ArrayLike
 
 from gge.modelling.values import Named, Values
+from gge.models.sectors import demand as shared
 from gge.models.sectors.demand import Demand, demand, market_hours
 from gge.models.sectors.sets import (
     GOODS,
@@ -20,8 +21,6 @@ from gge.models.sectors.sets import (
     LEISURE,
     MEN,
     MODERN,
-    MODERN_SERVICES,
-    SERVICES,
     WOMEN,
 )
 
@@ -74,10 +73,7 @@ def careers(wage_ratio: Array, years: Array, p: Values, consistent: bool) -> Car
 
 def goods_per_hour(life: Careers, at_prices: Demand, p: Values) -> Array:
     """Q (F.1): the consumption that one female hour's worth of spending buys."""
-    modern, at_home = at_prices.share[MODERN_SERVICES], at_prices.share[HOME_SERVICES]
-    modern_services = p.Z_Sr * exp(at_prices.log_q[MODERN_SERVICES]) * life.earning_power[WOMEN] * modern
-    all_services = (1 + 1 / at_prices.modern_ratio[SERVICES]) ** (p.sigma / (p.sigma - 1))
-    return life.output_scale * modern_services * all_services * (modern + at_home) ** (p.epsilon / (1 - p.epsilon))
+    return life.output_scale * p.Z_Sr * life.earning_power[WOMEN] * shared.goods_per_hour(at_prices, p)
 
 
 def spend_time(life: Careers, at_prices: Demand, subsistence: Array, p: Values) -> Allocation:
@@ -114,6 +110,13 @@ def schooling_benefit(a: Allocation, s: Array, p: Values, home_services: Array) 
 def schooling_cost(p: Values) -> Array:
     """beta_g."""
     return jnp.stack([p.beta_f, p.beta_f / p.tbeta])
+
+
+def lifetime_utility(a: Allocation, years: Array, scale: ArrayLike, p: Values) -> Array:
+    """(C.1)."""
+    consumption = a.spending * goods_per_hour(a.careers, a.demand, p)
+    flow = log(scale * consumption - p.hat_c) + p.varphi * shared.log_leisure(a.demand, a.hours)
+    return discounted_years(0.0, p) * flow - schooling_cost(p) @ (1 - exp(-p.rho * years)) / p.rho
 
 
 def gaps(a: Allocation, p: Values) -> Named:

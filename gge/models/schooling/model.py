@@ -6,7 +6,9 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import Array
 from jax.numpy import exp, log
+from jax.typing import ArrayLike
 
+from gge.errors import InputError
 from gge.modelling.declarations import Column, Parameter, Setup, Unknown
 from gge.modelling.model import Model
 from gge.modelling.values import Named, Values
@@ -65,6 +67,11 @@ class Schooling(Model):
     }
     factors = shared.FACTORS | {"subsistence": ("hat_c",), "school_costs": ("beta_f", "tbeta"), "life": ("T",)}
     reform = {"hat_c": 0.0}
+    tastes = (*shared.TASTES, "hat_c", "beta_f", "tbeta")
+    incomparable = shared.INCOMPARABLE | dict.fromkeys(
+        ("T", "rho"), "the worth of a longer or a more patient life depends on the arbitrary zero of utility"
+    )
+    welfare_note = Sectors.welfare_note
     time_use = shared.TIME_USE
     glossary = (
         shared.GLOSSARY
@@ -144,6 +151,14 @@ class Schooling(Model):
             "comparative statics can have surprising signs"
         )
         return {text: curvatures(self._allocation(x, p), self._years(x), p)[1] > 0}
+
+    def utilities(self, x: Values, p: Values, scale: ArrayLike) -> Named:
+        if self.closure != "consistent":
+            raise InputError(
+                f"Under closure={self.closure} the couple's budget does not hold (budget_gap), so its utility is that "
+                f"of no feasible choice, and there is no welfare. Use closure=consistent."
+            )
+        return {"couple": eq.lifetime_utility(self._allocation(x, p), self._years(x), scale, p)}
 
     # Calibration
 

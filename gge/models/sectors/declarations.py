@@ -44,7 +44,12 @@ GLOSSARY = (
     | {"market_ratio": "women's modern hours over men's"}
     | NAMING.each_of("share", "share of {good} in spending on goods")
     | NAMING.each_of("price", "price index of modern {other} over modern services")
+    | {"gain_couple": "gain of the couple"}
 )
+TASTES = ("varphi", "xi_l", "eta_l")
+INCOMPARABLE = dict.fromkeys(
+    PRODUCTIVITIES, "a ratio of productivities does not say whether one rose or the other fell"
+) | dict.fromkeys(("sigma", "epsilon"), "the Z's stand in for the utility weights at one elasticity only")
 TIME_USE = {
     "women": {"modern": "market_f", "traditional": "traditional_f", "leisure": "Lf_l"},
     "men": {"modern": "market_m", "traditional": "traditional_m", "leisure": "Lm_l"},

@@ -14,7 +14,19 @@ from jax.typing import ArrayLike
 from gge.modelling.sets import over
 from gge.modelling.values import Named, Values
 from gge.models.ces import log_ces, log_ces_shares
-from gge.models.sectors.sets import IS_LEISURE, IS_MODERN, MEN, MODERN, OTHER, SERVICES, TRADITIONAL, WOMEN
+from gge.models.sectors.sets import (
+    HOME_SERVICES,
+    IS_LEISURE,
+    IS_MODERN,
+    LEISURE,
+    MEN,
+    MODERN,
+    MODERN_SERVICES,
+    OTHER,
+    SERVICES,
+    TRADITIONAL,
+    WOMEN,
+)
 
 
 class Demand(NamedTuple):
@@ -50,6 +62,19 @@ def demand(wage_ratio: Array, home_ratio: Array, earning_power: ArrayLike, p: Va
     modern = exp((p.epsilon - 1) * (log_z + log_q[MODERN]) + bundle)  # (C.48, 24c)
     spending = jnp.concatenate([modern / m, modern])
     return Demand(female, log_q, m, spending / spending.sum())
+
+
+def goods_per_hour(at_prices: Demand, p: Values) -> Array:
+    """Q (F.1) where Z_Sr and a_f are 1: the consumption that one female hour's worth of spending buys."""
+    modern, at_home = at_prices.share[MODERN_SERVICES], at_prices.share[HOME_SERVICES]
+    modern_services = exp(at_prices.log_q[MODERN_SERVICES]) * modern
+    all_services = (1 + 1 / at_prices.modern_ratio[SERVICES]) ** (p.sigma / (p.sigma - 1))
+    return modern_services * all_services * (modern + at_home) ** (p.epsilon / (1 - p.epsilon))
+
+
+def log_leisure(at_prices: Demand, hours: Array) -> Array:
+    """ln L_l, the couple's composite of leisure."""
+    return at_prices.log_q[LEISURE] + log(hours[WOMEN, LEISURE] / at_prices.female[LEISURE])
 
 
 def structure(demand: Demand, p: Values) -> Named:

@@ -5,14 +5,16 @@ from pathlib import Path
 import jax.numpy as jnp
 from jax import Array
 from jax.numpy import log
+from jax.typing import ArrayLike
 
 from gge.modelling.declarations import Setup, Unknown
 from gge.modelling.model import Model
 from gge.modelling.values import Named, Values
 from gge.models.sectors import declarations as declared, inversion
-from gge.models.sectors.demand import Demand, demand, structure, time_summary
+from gge.models.sectors.demand import Demand, demand, goods_per_hour, log_leisure, structure, time_summary
 from gge.models.sectors.sets import (
     ELEMENT_NAMES,
+    GOODS,
     MEN,
     NAMING,
     SETS,
@@ -53,6 +55,8 @@ class Sectors(Model):
     reform = {"xi_Sr": 0.5}
     time_use = declared.TIME_USE
     glossary = declared.GLOSSARY
+    tastes, incomparable = declared.TASTES, declared.INCOMPARABLE
+    welfare_note = "The couple has one utility, so the model cannot say how a gain is divided between the spouses."
 
     def conditions(self, x: Values, p: Values) -> Named:
         hours = _allocation(x, p)[1]
@@ -65,6 +69,12 @@ class Sectors(Model):
     def outcomes(self, x: Values, p: Values) -> Named:
         at_prices, hours = _allocation(x, p)
         return NAMING.spelled_out({"wage_ratio": x.wage_ratio, **time_summary(hours), **structure(at_prices, p)})
+
+    def utilities(self, x: Values, p: Values, scale: ArrayLike) -> Named:
+        at_prices, hours = _allocation(x, p)
+        spending = hours[WOMEN, GOODS].sum() + hours[MEN, GOODS].sum() / x.wage_ratio  # in female hours
+        consumption = spending * goods_per_hour(at_prices, p)
+        return {"couple": log(scale * consumption) + p.varphi * log_leisure(at_prices, hours)}
 
     def check_parameters(self, p: Values) -> Named:
         return check_elasticities(p)

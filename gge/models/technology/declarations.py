@@ -1,5 +1,7 @@
 """Names, ranges and meanings in the technology model. Free parameters start at round, sexless values."""
 
+import dataclasses
+
 from gge.modelling.declarations import Column, Parameter, Unknown
 from gge.models import units
 
@@ -52,8 +54,10 @@ COUNTRY = {
         conversions=units.PERCENT,
     ),
     "tau_c": Parameter(0.15, "[0, 1)", "consumption tax rate, as a fraction", from_data=True),
-    "tau_l": Parameter(0.3, "[0, 1)", "labour income tax rate, as a fraction", from_data=True),
+    # A subsidy can be the best policy, but is not what a country's data show.
+    "tau_l": Parameter(0.3, "(-1, 1)", "labour income tax rate, as a fraction", from_data=True, plausible="[0, 1)"),
 }
+TAXES_BY_SEX = {"tau_l": dataclasses.replace(COUNTRY["tau_l"], over="sex")}
 CAPITAL = {
     "capital": Parameter(0.15, "(0, inf)", "capital per person", from_data=True),
     "capital_share": Parameter(0.35, "(0, 1)", "capital's share of output, theta", from_data=True),
@@ -90,6 +94,9 @@ GLOSSARY = {name: column.doc for name, column in COLUMNS.items()} | {
     "transfer": "lump-sum transfer per person",
     "effort_m": "husband's chosen home effort",
     "effort_f": "wife's chosen home effort",
+    "tau_l_m": "men's labour income tax rate",
+    "tau_l_f": "women's labour income tax rate",
+    **{f"gain_{person}": f"gain of {who}" for person, who in (PEOPLE | {"couple": "couples"}).items()},
     "rental_rate": "rental rate of capital",
     "frisch_elasticity": "Frisch elasticity of the husband's leisure",
 }

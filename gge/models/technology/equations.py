@@ -81,9 +81,15 @@ def firms(hired: BySex, log_ratio: jax.Array, p: Values, capital: bool) -> Firms
 # Government and budgets
 
 
+def labour_tax(p: Values, s: str) -> jax.Array:
+    """tau_l: one rate in the paper, and one for each sex under taxes=by_sex."""
+    return p[f"tau_l_{s}" if f"tau_l_{s}" in p else "tau_l"]
+
+
 def transfer(wage: BySex, hired: BySex, output: jax.Array, p: Values, capital: bool) -> jax.Array:
     """T, from the government's budget (13), (20) and the households'."""
-    from_labour = (p.tau_c + p.tau_l) * (wage["m"] * hired["m"] + wage["f"] * hired["f"])
+    from_men, from_women = ((p.tau_c + labour_tax(p, s)) * wage[s] * hired[s] for s in SEXES)
+    from_labour = from_men + from_women
     return from_labour + (p.tau_c + p.tau_k) * p.capital_share * output if capital else from_labour
 
 
@@ -95,7 +101,7 @@ def unearned_income(wage: BySex, hired: BySex, output: jax.Array, p: Values, cap
 
 def goods_per_hour(p: Values, s: str) -> jax.Array:
     """What an hour of market work buys at a wage of one."""
-    return (1 - p.tau_l) / (1 + p.tau_c) * skill(p, s)
+    return (1 - labour_tax(p, s)) / (1 + p.tau_c) * skill(p, s)
 
 
 def goods(x: Values, wage: BySex, unearned: jax.Array, p: Values) -> dict[str, jax.Array]:

@@ -6,11 +6,12 @@ from typing import Literal, NamedTuple, Self
 
 import jax
 from jax.numpy import exp, log
+from jax.typing import ArrayLike
 
 from gge.modelling.declarations import Parameter, Setup
 from gge.modelling.model import Model
 from gge.modelling.values import Named, Values
-from gge.models.technology import declarations as declared, equations as eq
+from gge.models.technology import declarations as declared, equations as eq, utility
 from gge.models.technology.closed_form import closed_form
 from gge.models.technology.equations import SEXES, BySex
 
@@ -31,6 +32,7 @@ class Technology(Model):
     effort: Literal["fixed", "chosen"] = "fixed"
     capital: bool = False
     leisure: Literal["separable", "composite"] = "separable"
+    taxes: Literal["common", "by_sex"] = "common"
 
     label = "country"
     base = "US"
@@ -43,6 +45,11 @@ class Technology(Model):
         "women's market hours are far too small in the Netherlands (0.013), Italy (0.024) and the UK (0.032), "
         "against 0.12-0.17 elsewhere, and so are the standard errors built on them. Japan has none."
     )
+    welfare_note = (
+        "A couple here divides its consumption by fixed weights, so a wife's share does not rise with her earnings. "
+        "Whatever draws her into the market can therefore leave her worse off, and her husband better off. That is "
+        "a property of the model; in marriage, her share moves with her wage."
+    )
     unknowns = declared.UNKNOWNS
     columns = declared.COLUMNS
     glossary = declared.GLOSSARY
@@ -52,6 +59,14 @@ class Technology(Model):
     }
 
     @property
+    def sets(self) -> Mapping[str, Sequence[str]]:
+        return {"sex": SEXES} if self.taxes == "by_sex" else {}
+
+    @property
+    def element_names(self) -> Mapping[str, str]:
+        return {"tau_l": "tau_l_{sex}"} if self.taxes == "by_sex" else {}
+
+    @property
     def parameters(self) -> Mapping[str, Parameter]:
         return (
             declared.FIRMS
@@ -59,6 +74,7 @@ class Technology(Model):
             | declared.HOUSEHOLDS
             | (declared.CHOSEN_EFFORT if self.effort == "chosen" else {})
             | declared.COUNTRY
+            | (declared.TAXES_BY_SEX if self.taxes == "by_sex" else {})
             | (declared.CAPITAL if self.capital else {})
         )
 
@@ -69,11 +85,13 @@ class Technology(Model):
         unearned = eq.unearned_income(wage, hired, firms.output, p, self.capital)
         return _Economy(wage, hired, firms, eq.goods(x, wage, unearned, p))
 
+    def _effort(self, x: Values, p: Values) -> BySex | None:
+        return eq.chosen_effort(x, p) if self.effort == "chosen" else None
+
     def conditions(self, x: Values, p: Values) -> Named:
         wage, _, firms, goods = self._economy(x, p)
-        effort = eq.chosen_effort(x, p) if self.effort == "chosen" else None
         of_leisure = (eq.composite_leisure if self.leisure == "composite" else eq.separable_leisure)(x, p)
-        spouses = eq.couple_margins(x, wage, goods["couple"], p, effort, of_leisure)
+        spouses = eq.couple_margins(x, wage, goods["couple"], p, self._effort(x, p), of_leisure)
         conditions = {}
         for s in SEXES:
             conditions[f"wage_{s}"] = log(wage[s]) - firms.log_wage[s]  # (3)
@@ -128,6 +146,20 @@ class Technology(Model):
             text = "omega_H <= 1/(1 - rho), so the effort in (25) is not the couple's optimum; raise omega_H"
             found[text] = p.omega_H * (1 - p.rho) <= 1
         return found
+
+    def utilities(self, x: Values, p: Values, scale: ArrayLike) -> Named:
+        made = utility.log_home_goods(x, self._economy(x, p).goods, self._effort(x, p), p)
+        return utility.utilities(x, made, scale, p, self.leisure == "composite")
+
+    def population(self, p: Values) -> Named:
+        couples, singles = eq.population(p)
+        married = ("couple",) if self.leisure == "composite" else ("couple_m", "couple_f")
+        return {f"single_{s}": singles[s] for s in SEXES} | dict.fromkeys(married, couples)
+
+    @property
+    def tastes(self) -> Sequence[str]:
+        curvatures = ("gamma", "epsilon") if self.leisure == "composite" else ("gamma",)
+        return (*self._couple_preferences, "alpha_single_m", "alpha_single_f", *curvatures)
 
     @property
     def _couple_preferences(self) -> tuple[str, str]:

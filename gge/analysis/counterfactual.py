@@ -1,0 +1,155 @@
+"""A counterfactual with more to it than new parameters: with welfare, or with outcomes that instruments hold."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from gge.analysis.economies import Economies, Names
+from gge.analysis.leverage import tied_outcomes
+from gge.analysis.slopes import outcome_slopes
+from gge.analysis.welfare import has_welfare, incomparable, is_about_welfare, vet_moves, with_welfare
+from gge.calibration.posing import names_of
+from gge.equilibrium.baseline import PARAMETERS_BEFORE, calibrated, posed
+from gge.equilibrium.instruments import Choosing
+from gge.equilibrium.messages import about_rows
+from gge.equilibrium.solve import Equilibrium, solve, solve_quietly
+from gge.equilibrium.swap import Held, holding
+from gge.errors import InputError, listing, warn
+from gge.execution.tracing import Array, if_known, nothing, xp
+from gge.modelling.catalog import Arrays, with_elements
+from gge.modelling.changes import Cells, Change
+from gge.modelling.derived import Derived, lineage, original
+from gge.modelling.model import Model
+from gge.modelling.system import system_of
+from gge.modelling.table import Params, Table
+from gge.solver.status import Status
+
+#: {outcome: the instrument that keeps it at its calibrated level}.
+Holds: TypeAlias = Mapping[str, str]
+
+
+def extended(model: Model, named: Names, hold: Holds | None = None, *, welfare: bool = False) -> Model:
+    """The model that has the results `named`, and holds these outcomes."""
+    system_of(model)
+    asked = [*names_of(() if named is None else named), *(hold if isinstance(hold, Mapping) else ())]
+    if (welfare or is_about_welfare(model, asked)) and not has_welfare(model):
+        model = with_welfare(model)
+    return holding(model, hold) if hold else model
+
+
+def chosen_in(model: Model) -> list[str]:
+    return [name for step in lineage(model) if isinstance(step, Choosing) for name in step.chosen]
+
+
+def columns_shown(model: Model, of: Sequence[str] | None, welfare: bool) -> list[str] | None:
+    """Where some outcomes are named, the instruments go before them, and the welfare that was asked for after."""
+    if not of:
+        return None
+    instruments = [one.name for one in model.instruments] if isinstance(model, Choosing) else []
+    gains = [name for name in system_of(model).outcome_names.stored if welfare and is_about_welfare(model, [name])]
+    return [*instruments, *of, *gains]
+
+
+def movable(model: Model) -> list[str]:
+    """The parameters that have an effect, and that a user may move."""
+    system, barred = system_of(model), {*chosen_in(model), *incomparable(model)}
+    symbols = system_of(original(model)).parameter_names.symbols
+    return [name for s in symbols if s.name not in system.idle for name in s.elements if name not in barred]
+
+
+def require_movable(model: Model, elements: Sequence[str]) -> None:
+    if both := [name for name in chosen_in(model) if name in elements]:
+        raise InputError(f"{listing(both)} is an instrument here, so its value is a result. Move another parameter.")
+    vet_moves(model, elements)
+
+
+def vetted(economies: Economies) -> Economies:
+    """Refuse what a derived model cannot do with these parameters."""
+    if isinstance(model := economies.model, Derived):
+        vet_moves(model, chosen_in(model))
+        _vet_changes(model, calibrated(economies.baseline), economies.changed)
+    return economies
+
+
+@if_known(nothing)
+def _vet_changes(model: Model, before: Params, after: Params) -> None:
+    names = system_of(original(model)).parameter_names
+    old, new = (names.by_element(params.columns) for params in (before, after))
+    moved = [name for name in old if np.any(np.abs(new[name] - old[name]) > 1e-12 * np.abs(old[name]))]
+    vet_moves(model, moved)
+    for one in model.instruments if isinstance(model, Held) else ():
+        if np.any(np.ptp([old[name] for name in one.elements], axis=0) > 0):
+            raise InputError(
+                f"The elements of {one.name} differ, so they cannot move as one instrument. Name one, as in "
+                f"{one.elements[0]}."
+            )
+        # An array may be set as a whole while one of its elements is the instrument.
+        array = set(names.expanded(names.keys_of([one.name])))
+        if set(one.elements) & set(moved) and not set(one.elements) < array <= set(moved):
+            warn(f"{one.name} was changed, but is the instrument, so that has no effect.")
+
+
+def level_column(level: Change, economies: Economies) -> Array:
+    """[row], from a level that is given as a parameter's value would be."""
+    column = Table({"level": np.nan}, economies.baseline.row_index).replace(level=level).columns["level"]
+    if len(column) != len(economies.labels):
+        raise InputError(f"There are {len(column)} levels for one economy. Give one, or repeat its row with take.")
+    _require_finite(column)
+    return column
+
+
+@if_known(nothing)
+def _require_finite(levels: Array) -> None:
+    if not np.isfinite(levels).all():
+        raise InputError("The level must be a finite number for every economy.")
+
+
+def with_instruments(economies: Economies, names: Sequence[str], values: np.ndarray) -> Economies:
+    """`values` is [row, instrument]."""
+    changes = {name: Cells(True, values[:, i]) for i, name in enumerate(names)}
+    return dataclasses.replace(economies, changes={**economies.changes, **changes})
+
+
+def solved(economies: Economies) -> Equilibrium:
+    """With all that the user should be told."""
+    equilibrium = solve(economies.model, economies.params)
+    if isinstance(economies.model, Held):
+        _note_ties(economies.model, calibrated(economies.baseline), equilibrium.status)
+    return equilibrium
+
+
+@if_known(nothing)
+def _note_ties(model: Held, baseline: Params, status: Array) -> None:
+    if len(rows := np.flatnonzero(status == Status.UNREACHABLE)):
+        some = baseline.take(rows)
+        before = solve_quietly(model.source, posed(model.source, some, some))[0]
+        warn(*about_rows(some.labels, tied_outcomes(before, model.targets, model.instruments)))
+
+
+def result(economies: Economies) -> Equilibrium:
+    """For the user: with the original's unknowns and parameters, in which the instruments are as they were chosen."""
+    found, model = solved(economies), economies.model
+    if not isinstance(model, Derived):
+        return found
+    own = system_of(original(model))
+    columns: Arrays = economies.changed.columns
+    if isinstance(model, Choosing):
+        values = [found.unknowns[one.unknown] for one in model.instruments for _ in one.elements]
+        ends = [one.allowed.ends for one in model.instruments for _ in one.elements]
+        columns = own.parameter_names.scatter(
+            columns, model.chosen, [xp.clip(value, *end) for value, end in zip(values, ends, strict=True)]
+        )
+    unknowns = with_elements({name: found.unknowns[name] for name in own.unknowns}, own.unknown_names)
+    return dataclasses.replace(found, unknowns=unknowns, params=economies.changed.rebuilt(columns))
+
+
+def slopes_in_calibrated(economies: Economies, equilibrium: Equilibrium, of: Sequence[str]) -> np.ndarray:
+    """[row, outcome, parameter]: by way of what the counterfactual keeps, and of the economy it is compared with."""
+    kept, names = economies.unchanged()[:, None], system_of(economies.model).parameter_names
+    if PARAMETERS_BEFORE not in names:
+        return outcome_slopes(equilibrium, of) * kept
+    both = outcome_slopes(equilibrium, of, [*economies.parameter_names, *names.expanded([PARAMETERS_BEFORE])])
+    now, before = np.split(both, 2, axis=2)
+    return now * kept + before

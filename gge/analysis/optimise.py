@@ -1,0 +1,101 @@
+"""The best policy as a table: from one start or several, with standard errors or derivatives."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from gge.analysis import inference
+from gge.analysis.counterfactual import solved, with_instruments
+from gge.analysis.economies import Economies
+from gge.analysis.planning import scattered
+from gge.calibration.fit import MOST_FITS
+from gge.equilibrium.best_policy import within
+from gge.equilibrium.messages import about_rows
+from gge.equilibrium.optimal import SHADOW, Optimal
+from gge.equilibrium.solve import solve_quietly
+from gge.errors import InputError, collected, listing, warn
+from gge.modelling.changes import Cells
+from gge.modelling.system import system_of
+from gge.solver.status import Status
+
+#: Two optima are one if their instruments differ by less than this share of their size.
+_SAME = 1e-5
+_MOST_ROWS_LISTED, _MOST_OPTIMA_LISTED = 8, 3
+
+
+def _note_rivals(model: Optimal, label: str, values: np.ndarray, objective: np.ndarray, size: np.ndarray) -> bool:
+    """Of one economy's strict optima, best first."""
+    distinct: list[int] = []
+    for i, point in enumerate(values):
+        if all(np.any(np.abs(point - values[j]) > _SAME * np.fmax(np.abs(point), size)) for j in distinct):
+            distinct.append(i)
+    others = [
+        f"{model.objective} = {objective[i]:.6g} at "
+        + listing((f"{one.name} = {value:.6g}" for one, value in zip(model.instruments, values[i], strict=True)), 4)
+        for i in distinct[1 : 1 + _MOST_OPTIMA_LISTED]
+    ]
+    if others:
+        warn(
+            f"{label}: the starts led to {len(distinct)} local optima, and this is the best. Next: {'; '.join(others)}."
+        )
+    return bool(others)
+
+
+def at_the_best(economies: Economies, model: Optimal, starts: int, seed: int) -> Economies:
+    """The same economies, whose search now begins at the best optimum that so many starts lead to."""
+    count, names = len(economies.labels), [one.name for one in model.instruments]
+    if not (isinstance(starts, int | np.integer) and 1 <= starts <= MOST_FITS // count and seed >= 0):
+        raise InputError(
+            f"With {count:,} rows, starts must be in [1, {MOST_FITS // count:,}], and the seed in [0, inf)."
+        )
+    first = np.asarray(within(model, model.values(economies.changed.columns)))
+    points = scattered(model, first, starts, seed) if starts > 1 else first[None]
+    many = economies.params.take(np.tile(np.arange(count), starts))
+    many = many.replace(**{name: Cells(True, points[..., i].ravel()) for i, name in enumerate(names)})
+    found = solve_quietly(model, many)[0]
+    values = found.matrix(names).reshape(points.shape)
+    objective = found.matrix([model.objective]).reshape(starts, count)
+    status, is_strict = found.status.reshape(starts, count), (found.converged & ~found.singular).reshape(starts, count)
+    order, listed = np.argsort(model.signs[0] * objective, axis=0, kind="stable"), 0
+    for row in np.flatnonzero(is_strict.sum(axis=0) > 1):
+        if listed < _MOST_ROWS_LISTED:
+            strict = order[is_strict[order[:, row], row], row]
+            size = 1e-3 * np.abs(points[:, row]).max(axis=0)
+            listed += _note_rivals(model, economies.labels[row], values[strict, row], objective[strict, row], size)
+    has_optimum = (status == Status.CONVERGED).any(axis=0)
+    doubts = {
+        Status.UNBOUNDED: "from some starts the objective improved without end, so this optimum may be local only",
+        Status.STALLED: "from some starts the search ended at a kink or a fold, where the objective may be better",
+    }
+    warn(*about_rows(economies.labels, {text: has_optimum & (status == k).any(axis=0) for k, text in doubts.items()}))
+    best = np.where(has_optimum[:, None], values[order[0], np.arange(count)], first)
+    return with_instruments(economies, names, best)
+
+
+def result_columns(model: Optimal, of: Sequence[str]) -> list[str]:
+    """The instruments, the outcomes, and the shadow prices."""
+    outcomes = system_of(model).outcome_names
+    shadows = [name for name in outcomes if name.startswith(SHADOW) and name not in model.inner.outcome_names]
+    named = system_of(model).result_names.expanded([*of, model.objective] if of else outcomes, "outcome")
+    return list(dict.fromkeys([*(one.name for one in model.instruments), *named, *shadows]))
+
+
+def optimum_table(
+    economies: Economies, model: Optimal, before: np.ndarray, of: Sequence[str], se: str | None, draws: int, seed: int
+) -> pd.DataFrame:
+    columns, names = result_columns(model, of), [one.name for one in model.instruments]
+    with collected() as said:  # standard errors would say the same again
+        frame = solved(economies).labelled_frame(columns)
+        errors = None if se is None else inference.standard_errors(economies, columns, se, draws, seed, 0.95)
+    warn(*said)
+    parts = [frame.iloc[:, :2]]
+    for name in columns:
+        part = {name: frame[name]}
+        if errors is not None:
+            kinds = ("se", "low", "high") if name in names else ("se",)
+            part |= {f"{name}_{kind}": errors.loc[errors["of"] == name, kind].to_numpy() for kind in kinds}
+        if name == names[-1]:
+            part |= {f"{name}_before": before[:, i] for i, name in enumerate(names)}
+        parts.append(pd.DataFrame(part))
+    return economies.baseline.row_index.with_years(pd.concat(parts, axis=1))

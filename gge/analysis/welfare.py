@@ -1,0 +1,144 @@
+"""Who gains: welfare and consumption equivalents, from the utilities that a model declares."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+
+from gge.equilibrium.baseline import economy_before, parameters_before, remembering
+from gge.errors import InputError, listing, require_known, warn
+from gge.execution.tracing import Array
+from gge.modelling.catalog import Catalog
+from gge.modelling.derived import Derived, lineage, original
+from gge.modelling.inspection import declaration
+from gge.modelling.model import Model
+from gge.modelling.sets import Over, unwrapped
+from gge.modelling.system import Point, System, system_of
+from gge.modelling.values import Named, Values
+from gge.solver.elementwise import scalar_roots
+
+WELFARE, GAIN, EVERYBODY = "welfare", "gain_", "all"
+_OTHER_TASTES = "is a taste, and utilities under different tastes cannot be compared: welfare and gains mean little"
+_OTHER_PEOPLE = "the numbers of people changed, so welfare and gain_all reflect who is counted too. Use each one's gain"
+
+
+def _differ(a: Array, b: Array) -> jax.Array:
+    return jnp.any(jnp.abs(a - b) > 1e-12 * jnp.abs(b))
+
+
+@dataclass(frozen=True, repr=False)
+class WithWelfare(Derived):
+    @property
+    def own(self) -> System:
+        return system_of(original(self))
+
+    def _utilities(self, x: Values, p: Values, scale: Array | float) -> tuple[Catalog, Array]:
+        """The people, and their utilities as one vector."""
+        if not (hasattr(found := self.own.model.utilities(x, p, scale), "items") and found):
+            raise InputError(
+                f"{self.name} declares no utilities, so it has no welfare. Add utilities(self, x, p, scale), which "
+                f"returns {{person: utility with consumption multiplied by scale}}."
+            )
+        people = self.own.names_of(found)
+        return people, people.gather({name: jnp.asarray(u, float) for name, u in unwrapped(found).items()})
+
+    def _counts(self, people: Catalog, p: Values) -> Array:
+        counts = unwrapped(self.own.model.population(p)) or dict.fromkeys(people.stored, 1.0)
+        require_known(counts, people.stored, "person in population")
+        if missing := people.stored.keys() - counts.keys():
+            raise InputError(f"population lacks {listing(sorted(missing))}. Count everyone who has a utility.")
+        return people.gather({s.name: jnp.broadcast_to(1.0 * counts[s.name], s.shape) for s in people.symbols})
+
+    def _as_it_was(self, log_scales: jax.Array, before: tuple[jax.Array, Point]) -> jax.Array:
+        """Each person's utility in the calibrated economy and then its welfare, each with its own scale."""
+        x, p = self.own.x_values(self.own.unpack(before[0])), self.own.p_values(before[1])
+        scaled = jax.vmap(lambda log_scale: self._utilities(x, p, jnp.exp(log_scale))[1])(log_scales)
+        return jnp.append(jnp.diagonal(scaled), self._counts(self._utilities(x, p, 1.0)[0], p) @ scaled[-1])
+
+    def _shortfalls(self, log_scales: jax.Array, given: tuple[tuple[jax.Array, Point], Array, Array]) -> jax.Array:
+        before, wanted, unit = given
+        return (self._as_it_was(log_scales, before) - wanted) / unit
+
+    def outcomes(self, x: Values, p: Values) -> Named:
+        people, utilities = self._utilities(x, p, 1.0)
+        wanted, before = jnp.append(utilities, self._counts(people, p) @ utilities), economy_before(self, p)
+        # Utility has no natural unit or origin. It is measured by its slope in consumption, but never within rounding.
+        none = jnp.zeros(len(wanted))
+        slope = jax.jvp(lambda s: self._as_it_was(s, jax.lax.stop_gradient(before)), (none,), (none + 1,))[1]
+        unit = jax.lax.stop_gradient(jnp.where(slope > 0, slope + 1e-2 * jnp.abs(wanted), jnp.nan))
+        gains = jnp.expm1(scalar_roots(self._shortfalls, none, (before, wanted, unit)))
+        gains -= jax.lax.stop_gradient(jnp.where(jnp.abs(gains) < 1e-13, gains, 0.0))
+        each = people.unflattened(gains[:-1])
+        own = {GAIN + s.name: Over(each[s.name], s.affixed(GAIN)) for s in people.symbols}
+        found = {WELFARE: wanted[-1], **own, GAIN + EVERYBODY: gains[-1]}
+        for name in [EVERYBODY] * (EVERYBODY in people) + [name for name in found if name in self.own.outcome_names]:
+            raise InputError(f"{self.name} uses the name {name} itself, and welfare needs it. Rename that.")
+        return dict(super().outcomes(x, p)) | found
+
+    def _moved(self, names: Iterable[str], p: Values) -> dict[str, jax.Array]:
+        before = self.own.p_values(parameters_before(self, p))
+        return {name: _differ(p[name], before[name]) for name in names}
+
+    def check_parameters(self, p: Values) -> Named:
+        reasons = declaration(self.own.model, "incomparable")
+        kept = {_refusal(name, reasons[name]): ~moved for name, moved in self._moved(reasons, p).items()}
+        return dict(super().check_parameters(p)) | kept
+
+    def cautions(self, x: Values, p: Values) -> Named:
+        tastes = self._moved(declaration(self.own.model, "tastes"), p)
+        people, before = self._utilities(x, p, 1.0)[0], self.own.p_values(parameters_before(self, p))
+        found = {f"{name} {_OTHER_TASTES}": moved for name, moved in tastes.items()}
+        found[_OTHER_PEOPLE] = _differ(self._counts(people, p), self._counts(people, before))
+        return dict(super().cautions(x, p)) | found
+
+    @property
+    def glossary(self) -> Mapping[str, str]:
+        words = {WELFARE: "population-weighted utility", GAIN + EVERYBODY: "gain of everybody, in consumption"}
+        return words | dict(self.source.glossary)
+
+
+def _refusal(name: str, reason: str) -> str:
+    return f"welfare is not defined where {name} moves, as {reason}. Leave {name} as it is, or leave welfare out"
+
+
+def is_about_welfare(model: Model, names: Iterable[str]) -> bool:
+    """Whether any of these results is welfare or a gain, and not one of the model's own outcomes."""
+    own = system_of(original(model))
+    asked = (name for name in names if isinstance(name, str) and (name == WELFARE or name.startswith(GAIN)))
+    return any(name not in own.result_names and name not in own.parameter_names for name in asked)
+
+
+def with_welfare(model: Model) -> Model:
+    extended = WithWelfare(source=remembering(model))
+    system_of(extended).outcome_names  # noqa: B018  (a model that cannot offer it says so before any work is done)
+    return extended
+
+
+def offers_welfare(model: Model) -> bool:
+    return callable(model.utilities) and type(model).utilities is not Model.utilities
+
+
+def has_welfare(model: Model) -> bool:
+    return any(isinstance(step, WithWelfare) for step in lineage(model))
+
+
+def incomparable(model: Model) -> dict[str, str]:
+    """By element: why welfare is not defined as it moves, if the model has been given welfare."""
+    names, reasons = system_of(original(model)).parameter_names, declaration(original(model), "incomparable")
+    return {k: why for name, why in reasons.items() for k in names.expanded([name])} if has_welfare(model) else {}
+
+
+def vet_moves(model: Model, elements: Sequence[str]) -> None:
+    """Refuse to move what leaves welfare undefined."""
+    reasons = incomparable(model)
+    for name in (name for name in elements if name in reasons):
+        raise InputError(f"The {_refusal(name, reasons[name])}.")
+
+
+def note_tastes(model: Model, elements: Sequence[str]) -> None:
+    """For derivatives, in which nothing has moved yet."""
+    names = system_of(original(model)).parameter_names
+    tastes = set(names.expanded(declaration(original(model), "tastes"))) if has_welfare(model) else ()
+    if moved := names.abridged(name for name in elements if name in tastes):
+        warn(f"Each of {listing(moved)} {_OTHER_TASTES}." if moved[1:] else f"{moved[0]} {_OTHER_TASTES}.")

@@ -1,0 +1,84 @@
+"""A counterfactual that remembers the calibrated economy, so as to be compared with it.
+
+That economy's parameters and unknowns are two more parameters. So a comparison is a function of one row, which can be
+swept and differentiated like any outcome: in the counterfactual, and in the calibration behind it.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from gge.equilibrium.locate import differentiable_root
+from gge.equilibrium.solve import point_of, solve_quietly
+from gge.execution.tracing import Array, without_derivatives
+from gge.modelling.catalog import Arrays
+from gge.modelling.declarations import Parameter
+from gge.modelling.derived import Derived, lineage, original
+from gge.modelling.model import Model
+from gge.modelling.system import Point, system_of
+from gge.modelling.table import Anchor, Params
+from gge.modelling.values import Named, Values
+
+PARAMETERS_BEFORE, UNKNOWNS_BEFORE = "calibrated parameters", "calibrated unknowns"
+
+
+@dataclass(frozen=True, repr=False)
+class Remembering(Derived):
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        system = system_of(self.source)
+        return system.parameters | {
+            PARAMETERS_BEFORE: Parameter(system.parameter_names.gather(system.defaults)),
+            UNKNOWNS_BEFORE: Parameter(np.zeros(system.size)),
+        }
+
+    def settled(self, unknowns: Arrays, parameters: Arrays) -> tuple[Arrays, Arrays]:
+        system = system_of(self.source)
+        return unknowns, parameters | {
+            PARAMETERS_BEFORE: system.parameter_names.gather(parameters),
+            UNKNOWNS_BEFORE: system.pack_rows(without_derivatives(unknowns)),
+        }
+
+
+def remembering(model: Model) -> Model:
+    return model if isinstance(model, Derived) else Remembering(source=model)
+
+
+def parameters_before(model: Model, p: Values) -> Point:
+    return system_of(original(model)).parameter_names.unflattened(p[PARAMETERS_BEFORE])
+
+
+def economy_before(model: Model, p: Values) -> tuple[jax.Array, Point]:
+    """The calibrated equilibrium and its parameters. The one moves with the other."""
+    before = parameters_before(model, p)
+    return differentiable_root(system_of(original(model)), p[UNKNOWNS_BEFORE], before), before
+
+
+def calibrated(params: Params) -> Params:
+    """As they were before any `replace`, if they remember that."""
+    known = params.anchor.parameters if params.anchor else {}
+    return params.rebuilt({name: known.get(name, column) for name, column in params.columns.items()})
+
+
+def posed(model: Model, baseline: Params, params: Params, levels: Named | None = None) -> Params:
+    """The original model's `params` as a derived `model` takes them, with the `baseline` as its origin.
+
+    `levels` are its further parameters that do not follow from the baseline.
+    """
+    if not isinstance(model, Derived):
+        return params
+    own = system_of(original(model))
+    before = solve_quietly(own.model, baseline)[0]
+    unknowns, parameters = dict(before.unknowns), point_of(own, baseline) | dict(levels or {})
+    for step in lineage(model):
+        unknowns, parameters = step.settled(unknowns, parameters)
+    columns: dict[str, Array] = parameters | params.columns
+    return Params(
+        columns,
+        params.row_index,
+        catalog=system_of(model).parameter_names.joined(params.catalog.symbols),
+        anchor=Anchor(baseline.columns | parameters, without_derivatives(unknowns)),
+        calibrated_for=params.calibrated_for,
+    )

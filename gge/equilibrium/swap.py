@@ -1,0 +1,121 @@
+"""A swap makes some parameters unknowns, and adds as many conditions on outcomes: held ones, or policy targets."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+
+from gge.equilibrium.baseline import PARAMETERS_BEFORE, UNKNOWNS_BEFORE, economy_before, remembering
+from gge.equilibrium.branch import Located, Origin, most_steps, quick_search, walked
+from gge.equilibrium.instruments import Choosing, Instrument, instruments_named, opened
+from gge.equilibrium.locate import Locator
+from gge.errors import InputError, listing
+from gge.execution.tracing import Array, xp
+from gge.modelling.declarations import Parameter, Unknown
+from gge.modelling.derived import lineage, original
+from gge.modelling.model import Model
+from gge.modelling.sets import unwrapped
+from gge.modelling.system import Point, system_of
+from gge.modelling.table import Anchor
+from gge.modelling.values import Named, Values
+from gge.solver.continuation import Course, set_out
+from gge.solver.status import Status
+
+LEVELS = "levels of the targets"
+
+
+def reporting(model: Model, outcomes: Sequence[str]) -> Model:
+    """The plainest model in this one's lineage that has these outcomes, so that no others are computed with them."""
+    if any(isinstance(step, Choosing) for step in lineage(model)):
+        return model
+    return original(model) if all(name in system_of(original(model)).outcome_names for name in outcomes) else model
+
+
+def levels_of(model: Model, outcomes: Sequence[str], x: Values, p: Values) -> Array:
+    model = reporting(model, outcomes)
+    return system_of(model).outcome_names.gather(unwrapped(model.outcomes(x, p)), outcomes)
+
+
+def levels_before(model: Model, outcomes: Sequence[str], p: Values) -> Array:
+    """In the calibrated economy."""
+    system, (u, before) = system_of(model), economy_before(model, p)
+    before |= {name: p[name] for name in (PARAMETERS_BEFORE, UNKNOWNS_BEFORE)}
+    return levels_of(model, outcomes, system.x_values(system.unpack(u)), system.p_values(before))
+
+
+@dataclass(frozen=True, repr=False)
+class Aimed(Choosing):
+    """The instruments bring the `targets` to levels that are a parameter."""
+
+    targets: tuple[str, ...]
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        return self.inner.parameters | {LEVELS: Parameter([0.0] * len(self.targets))}
+
+    @property
+    def unknowns(self) -> Mapping[str, Unknown]:
+        return self.inner.unknowns | {one.unknown: self.declared(one, opened(one.allowed)) for one in self.instruments}
+
+    def levels(self, p: Values) -> Array:
+        return p[LEVELS]
+
+    def conditions(self, x: Values, p: Values) -> Named:
+        misses = levels_of(self.source, self.targets, x, self.point(x, p)) - self.levels(p)
+        own = self.inner.in_order(super().conditions(x, p))
+        return dict(own) | {one.unknown: misses[i] for i, one in enumerate(self.instruments)}
+
+
+class _AlongTheBranch(Locator):
+    """Any other root, as on the far side of a Laffer curve, is no answer."""
+
+    def at_once(self, p: Point, origin: Origin) -> Located:
+        path = walked(self.system, set_out(origin.u), origin.p, p, most_steps(self.system))
+        found = quick_search(self.system, jnp.where(path.course == Course.ARRIVED, path.at.z, jnp.nan), p)
+        return Located(found._replace(steps=found.steps + path.steps), path.folds > 0)
+
+    def locate(self, p: Point, anchor: Anchor | None = None, *, quick: bool = False) -> Located:
+        found, jumped = super().locate(p, anchor, quick=True)
+        stands = (found.status == Status.INVALID_PARAMETERS) | (found.status == Status.IDENTITY_FAILED)
+        stands |= (found.status == Status.CONVERGED) & ~jumped
+        status = xp.where(stands, found.status, Status.UNREACHABLE).astype(found.status.dtype)
+        return Located(found._replace(status=status), jumped & False)
+
+
+@dataclass(frozen=True, repr=False)
+class Held(Aimed):
+    """The instruments keep the `targets` at their calibrated levels."""
+
+    locator = _AlongTheBranch
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        return self.inner.parameters
+
+    def levels(self, p: Values) -> Array:
+        return levels_before(self.source, self.targets, p)
+
+
+def paired(
+    model: Model, outcomes: Sequence[str], instruments: Sequence[str]
+) -> tuple[tuple[Instrument, ...], tuple[str, ...]]:
+    """As many of each. An array's elements are instruments apart if that makes the count, and else move as one."""
+    targets = system_of(model).outcome_names.expanded(outcomes, "outcome")
+    for apart in (True, False):
+        if len(chosen := instruments_named(model, instruments, apart=apart)) == len(targets):
+            return chosen, tuple(targets)
+    raise InputError(
+        f"Each outcome needs one instrument, but there are {len(targets)} ({listing(targets, 4)}) "
+        f"for {len(chosen)} ({listing(instruments, 4)}). Add or remove one, or name an element of an array."
+    )
+
+
+def holding(model: Model, hold: Mapping[str, str]) -> Model:
+    if not (isinstance(hold, Mapping) and all(isinstance(name, str) for pair in hold.items() for name in pair)):
+        raise InputError(f"hold must be like {{'transfer': 'tau_c'}}, an instrument for each outcome; got {hold!r}.")
+    pairs = [paired(model, [outcome], [instrument]) for outcome, instrument in hold.items()]
+    instruments_named(model, list(hold.values()), apart=False)  # none may serve twice
+    instruments, targets = (sum(parts, ()) for parts in zip(*pairs, strict=True))
+    if len(set(targets)) < len(targets):
+        raise InputError(f"An outcome is held twice among {listing(hold)}. Keep one.")
+    return Held(source=remembering(model), instruments=instruments, targets=targets)

@@ -1,0 +1,79 @@
+"""Models that gge makes from another, with more unknowns, parameters or outcomes. They get all that any model gets."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+from gge.modelling.catalog import Arrays
+from gge.modelling.model import Model
+from gge.modelling.options import OptionValue
+from gge.modelling.values import Named, Values
+
+
+def _from_the_source(member: str) -> Any:
+    return property(lambda self: getattr(self.source, member))
+
+
+@dataclass(frozen=True, repr=False)
+class Derived(Model):
+    """As it stands, it is its `source` over again. It is never calibrated: the `original` is."""
+
+    source: Model
+
+    #: What finds its equilibria, if not the usual `Locator`.
+    locator: ClassVar[Any] = None
+
+    sets, element_names, parameters, unknowns = map(
+        _from_the_source, ("sets", "element_names", "parameters", "unknowns")
+    )
+    name, options, label, glossary, headline = map(
+        _from_the_source, ("name", "options", "label", "glossary", "headline")
+    )
+
+    def __repr__(self) -> str:
+        return repr(self.source)
+
+    def with_options(self, /, **options: OptionValue) -> Self:
+        return original(self).with_options(**options)  # type: ignore[return-value]
+
+    def point(self, x: Values, p: Values) -> Values:
+        """The parameters as the source is to see them."""
+        return p
+
+    def settled(self, unknowns: Arrays, parameters: Arrays) -> tuple[Arrays, Arrays]:
+        """Rows of the source's equilibria, with what this model adds to make them its own."""
+        return unknowns, parameters
+
+    def conditions(self, x: Values, p: Values) -> Named:
+        return self.source.conditions(x, self.point(x, p))
+
+    def outcomes(self, x: Values, p: Values) -> Named:
+        return self.source.outcomes(x, self.point(x, p))
+
+    def identities(self, x: Values, p: Values) -> Named:
+        return self.source.identities(x, self.point(x, p))
+
+    def check_solution(self, x: Values, p: Values) -> Named:
+        return self.source.check_solution(x, self.point(x, p))
+
+    def cautions(self, x: Values, p: Values) -> Named:
+        return self.source.cautions(x, self.point(x, p))
+
+    def next_states(self, x: Values, p: Values) -> Named:
+        return self.source.next_states(x, self.point(x, p))
+
+    def check_parameters(self, p: Values) -> Named:
+        return self.source.check_parameters(p)
+
+    def guess(self, p: Values) -> Mapping[str, Any]:
+        return self.source.guess(p)
+
+
+def lineage(model: Model) -> list[Derived]:
+    """The derived models from the first that was made to this one."""
+    return [*lineage(model.source), model] if isinstance(model, Derived) else []
+
+
+def original(model: Model) -> Model:
+    """The model as its author wrote it."""
+    return original(model.source) if isinstance(model, Derived) else model
