@@ -14,6 +14,7 @@ for command in (
     "arrays.py",
     "shared_parameters.py",
     *CALIBRATIONS,
+    "policy.py",
     "command_line.py",
 ):
     script, *arguments = command.split()

@@ -4,6 +4,7 @@ All get the same ten conditions as gge, in the same logs, and start from the sam
 They are spared the corners, the Cobb-Douglas limit, the check of Walras' law and the outcomes.
 """
 
+import functools
 import os
 import subprocess
 from pathlib import Path
@@ -25,8 +26,8 @@ def vector(outcomes, row):
     return np.array([*np.log([outcomes["wage_m"][row], outcomes["wage_f"][row]]), *market, *np.log(home)])
 
 
-def economy(u, p, xp):
-    """The conditions and the moments. `xp` supplies exp and log."""
+def economy(u, p, xp, taxes=None):
+    """The conditions and the moments; or with `taxes` by sex, welfare and the transfer. `xp` supplies exp and log."""
     exp, log = xp.exp, xp.log
     skill = (p["skill_ratio"] / (1 + p["skill_ratio"]), 1 / (1 + p["skill_ratio"]))
     people = 2 * p["couples"] + p["singles_m"] + p["singles_f"]
@@ -46,9 +47,9 @@ def economy(u, p, xp):
     log_output = log_a_f + log_hired[1] - share[1] / p["sigma"]
     firms = [u[i] - log_output - share[i] + log_hired[i] for i in (0, 1)]
 
-    kept = (1 - p["tau_l"]) / (1 + p["tau_c"])
-    transfer = (1 - kept) * (wage[0] * hired[0] + wage[1] * hired[1])
-    income = [kept * skill[j % 2] * wage[j % 2] * u[2 + j] + transfer for j in range(4)]
+    kept = [(1 - p["tau_l"]) / (1 + p["tau_c"])] * 2 if taxes is None else [(1 - t) / (1 + p["tau_c"]) for t in taxes]
+    transfer = (1 - kept[0]) * wage[0] * hired[0] + (1 - kept[1]) * wage[1] * hired[1]
+    income = [kept[j % 2] * skill[j % 2] * wage[j % 2] * u[2 + j] + transfer for j in range(4)]
     log_time = [log(skill[j % 2]) + u[6 + j] for j in range(4)]
     home = [exp(u[6 + j]) for j in range(4)]
     spouse = log_shares(logit("z_m") + p["rho"] * (log_time[2] - log_time[3]))
@@ -64,8 +65,22 @@ def economy(u, p, xp):
             of_goods, of_time = in_couple[0], in_couple[1] + spouse[j - 2]
             taste = log((1 - p[f"alpha_{s}"]) / (p["alpha_m"] + p["alpha_f"]))
         of_leisure = taste - p["gamma"] * log(1 - u[2 + j] - home[j])
-        at_market.append(of_leisure - of_goods + log_goods[j] - log(kept) - log(skill[j % 2]) - u[j % 2])
+        at_market.append(of_leisure - of_goods + log_goods[j] - log(kept[j % 2]) - log(skill[j % 2]) - u[j % 2])
         at_home.append(of_leisure - of_time + u[6 + j])
+
+    def planner():
+        welfare = 0.0
+        for j, person in enumerate(PEOPLE):
+            alpha, xi = (p[f"alpha_{person}"], p[f"xi_{person}"]) if j < 2 else (p[f"alpha_{person[-1]}"], p["xi"])
+            made = xi * exp(p["eta"] * log_goods[j]) + (1 - xi) * exp(p["eta"] * (log_time[j] if j < 2 else together))
+            log_c = log(made) / p["eta"] + (0.0 if j < 2 else log(alpha / (p["alpha_m"] + p["alpha_f"])))
+            of_leisure = ((1 - u[2 + j] - home[j]) ** (1 - p["gamma"]) - 1) / (1 - p["gamma"])
+            count = p[f"singles_{person[-1]}" if j < 2 else "couples"] / people
+            welfare += count * (alpha * log_c + (1 - alpha) * of_leisure)
+        return welfare, transfer
+
+    if taxes is not None:
+        return [*firms, *at_market, *at_home], planner
     moments = [p["skill_ratio"] * wage[0] / wage[1], exp(log_output), *(u[2 + j] for j in range(4)), *home]
     return [*firms, *at_market, *at_home], moments
 
@@ -84,6 +99,21 @@ def scipy_calibrate(u0, p, observed):
         return np.array(economy(last[0], trial, np)[1]) / observed - 1
 
     return optimize.least_squares(misses, [p[name] for name in FREE], x_scale="jac", xtol=1e-10).x
+
+
+def scipy_best_rates(u0, p, start):
+    """SLSQP around root, each solve starting at the last root. The objective and the constraint share each solve."""
+    last = [u0]
+
+    @functools.cache
+    def at(*taxes):
+        last[0] = optimize.root(lambda u: economy(u, p, np, taxes)[0], last[0], tol=1e-10).x
+        return economy(last[0], p, np, taxes)[1]()
+
+    level = at(p["tau_l"], p["tau_l"])[1]
+    held = {"type": "eq", "fun": lambda taxes: at(*taxes)[1] / level - 1}
+    bounds = [(0, 0.6)] * 2
+    return optimize.minimize(lambda t: -at(*t)[0], start, method="SLSQP", bounds=bounds, constraints=held, tol=1e-11).x
 
 
 def optimistix_solve(u0, p):

@@ -1,9 +1,14 @@
+import contextlib
 import os
 import runpy
+import tempfile
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
+
+from gge.modelling.system import system_of
 
 ROOT = Path(__file__).parents[1]
 TOYS = Path(__file__).with_name("toys.py")
@@ -32,6 +37,18 @@ def row_of(table, row=0):
     return {name: float(column[row]) for name, column in columns.items()}
 
 
-def experiment(name):
-    """What a script in experiments/ ends with."""
-    return runpy.run_path(str(ROOT / "experiments" / f"{name}.py"))["result"]
+def utilities_at(found, row=0, scale=1.0):
+    """What the model itself says of an equilibrium."""
+    system = system_of(found.model)
+    x = {name: found.unknowns[name][row] for name in system.unknowns}
+    p = {name: found.params.columns[name][row] for name in system.parameters}
+    utilities = jax.jit(lambda x, p: found.model.utilities(system.x_values(x), system.p_values(p), scale))(x, p)
+    return {person: float(utility) for person, utility in utilities.items()}
+
+
+def experiment(name, *, draws=False):
+    """What a script in experiments/ ends with. One that `draws` must leave its figure."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        result = runpy.run_path(str(ROOT / "experiments" / f"{name}.py"))["result"]
+        assert Path(f"{name}.pdf").exists() == draws
+    return result

@@ -106,3 +106,62 @@ class Markets(gge.Model):
         hours = self.supply(x, p)
         by_good = {"wage": gge.over(x.w, "good"), "hours": gge.over(hours, "good")}
         return by_good | {"time": gge.over(p.split * hours, "sex", "good"), "bill": x.w @ hours, "ends": x.w[::2]}
+
+
+class Ramsey(gge.Model):
+    """Two kinds of people, with utility c - h^(1 + 1/e)/(1 + 1/e). Taxes on their pay buy `revenue`, which is lost.
+
+    The rates that raise it at least cost make tax/(1 - tax) e the same for both. Money is counted in `unit`s.
+    """
+
+    sets = {"kind": ("rigid", "elastic")}
+    parameters = {
+        "tax": gge.Parameter(0.2, "(-1, 1)", over="kind"),
+        "e": gge.Parameter([0.25, 1.0], "(0, inf)", over="kind"),
+        "wage": gge.Parameter(1.0, "(0, inf)", over="kind"),
+        "people": gge.Parameter([1.0, 2.0], "(0, inf)", over="kind"),
+        "unit": gge.Parameter(1.0, "(0, inf)"),
+    }
+    unknowns = {"h": gge.Unknown(1.0, "(0, inf)", over="kind")}
+    calibration = gge.Setup(free=("wage",), targets=("hours",))
+    tastes = ("e",)
+    incomparable = {"unit": "it is a numeraire"}
+    data = {
+        "economy": ["A", "B"],
+        "hours[rigid]": [1.0, 1.1],
+        "hours[elastic]": [0.9, 0.7],
+        "hours_se[rigid]": [0.004, 0.002],
+        "hours_se[elastic]": [0.01, 0.02],
+    }
+
+    def conditions(self, x, p):
+        return {"h": jnp.log(x.h) - p.e * jnp.log((1 - p.tax) * p.wage)}
+
+    def outcomes(self, x, p):
+        return {"hours": gge.over(x.h, "kind"), "revenue": p.people @ (p.tax * p.wage * x.h) / p.unit}
+
+    def utilities(self, x, p, scale):
+        utility = scale * (1 - p.tax) * p.wage * x.h - x.h ** (1 + 1 / p.e) / (1 + 1 / p.e)
+        return {"of": gge.over(utility / p.unit, "kind")}
+
+    def population(self, p):
+        return {"of": p.people}
+
+
+class Hills(gge.Model):
+    """y is (a^2 - 1)^2 + tilt a + (b - 1)^2, which has two valleys."""
+
+    parameters = {"a": gge.Parameter(0.8, "[-3, 3]"), "b": gge.Parameter(2.0, "(0, inf)"), "tilt": gge.Parameter(0.3)}
+    unknowns = {"y": gge.Unknown(1.0)}
+
+    def conditions(self, x, p):
+        return {"y": jnp.sinh(x.y - (p.a**2 - 1) ** 2 - p.tilt * p.a - (p.b - 1) ** 2)}
+
+    def outcomes(self, x, p):
+        return {
+            "y": x.y,
+            "product": p.a * p.b,
+            "twice": 2 * p.a * p.b,
+            "miss": (p.a * p.b - 1) ** 2,
+            "log_b": jnp.log(p.b),
+        }

@@ -99,7 +99,9 @@ def within(model: "Optimal", values: Array) -> Array:
 class BestPolicy(Locator):
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        self._search = Batched(lambda row, _: self._search_one(*row), self.model.inner.cost, "Optimising", 64)
+        self._search = Batched(lambda row, _: self._search_one(*row), self.model.inner.cost, "Optimising")
+        # The planner's conditions are costly, but only derivatives need them.
+        self.report.cost = self.model.inner.cost
 
     @property
     def model(self) -> "Optimal":
@@ -134,6 +136,6 @@ class BestPolicy(Locator):
         notes = {_FLAT: is_irregular & is_priced, _DEPENDENT: is_irregular & ~is_priced}
         for row in np.flatnonzero(np.isin(status, list(_ENDS)))[:_MOST_ENDS_SHOWN]:
             values = x[row, self.model.inner.size :]
-            where = listing(f"{one.name} = {value:.8g}" for one, value in zip(instruments, values, strict=False))
+            where = listing(f"{one.name} = {value:.6g}" for one, value in zip(instruments, values, strict=False))
             notes.setdefault(_ENDS[status[row]].format(where), np.zeros(len(x), bool))[row] = True
         return notes

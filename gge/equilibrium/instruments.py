@@ -1,5 +1,6 @@
 """Instruments: parameters that a derived model chooses, and so has among its unknowns."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -58,7 +59,7 @@ class Choosing(Derived):
 
     instruments: tuple[Instrument, ...]
 
-    @property
+    @functools.cached_property
     def inner(self) -> System:
         return system_of(self.source)
 

@@ -21,6 +21,7 @@ from gge.execution.tracing import (
     unless_traced,
 )
 from gge.solver.aliases import PyTree
+from gge.solver.control import scan_keeping_rules
 
 #: On the CPU, up to so many rows are run one by one: that program compiles in half the time of a vmapped one.
 _FEW_ROWS = 128
@@ -38,15 +39,21 @@ def among(rows: int) -> Iterator[None]:
         _among_many.reset(token)
 
 
+def _in_turn(one: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    if (count := count_rows(rows)) == 1:
+        return jax.tree.map(lambda a: jax.numpy.asarray(a)[None], one(jax.tree.map(lambda a: a[0], rows)))
+    return scan_keeping_rules(lambda _, row: (None, one(row)), None, rows, count)[1]
+
+
 def blockwise(one: Callable[[PyTree], PyTree], rows: PyTree, block: int) -> PyTree:
     """vmap(one)(rows), a block at a time. A slow lane then holds up its own block only."""
     count = count_rows(rows)
     if block == 1 or count == 1:
-        return jax.lax.map(one, rows)
+        return _in_turn(one, rows)
     if count <= block:
         return jax.vmap(one)(rows)
     padded = pad_rows(rows, -(-count // block) * block)
-    results = jax.lax.map(jax.vmap(one), jax.tree.map(lambda a: a.reshape(-1, block, *a.shape[1:]), padded))
+    results = _in_turn(jax.vmap(one), jax.tree.map(lambda a: a.reshape(-1, block, *a.shape[1:]), padded))
     return jax.tree.map(lambda a: a.reshape(len(a) * block, *a.shape[2:])[:count], results)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from gge.solver.aliases import Array, PyTree
+from gge.solver.control import scan_keeping_rules
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -83,7 +84,7 @@ def while_loop(goes_on: Callable[[T], object], step: Callable[[T], T], state: T)
     return state
 
 
-@unless_traced(lambda step, state, count: jax.lax.scan(lambda state, _: step(state), state, None, count)[1])
+@unless_traced(lambda step, state, count: scan_keeping_rules(lambda state, _: step(state), state, None, count)[1])
 def collect(step: Callable[[T], tuple[T, PyTree]], state: T, count: int) -> PyTree:
     """The second results of so many steps, each from the state that the last one left, stacked on a first axis."""
     results = []

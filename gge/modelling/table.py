@@ -186,7 +186,10 @@ def conformed(table: T, catalog: Catalog) -> T:
         return table if own.patterned == catalog.patterned else table.rebuilt(columns, catalog=catalog)
     for symbol in own.symbols:
         wanted = catalog.whole(symbol.name) or symbol
-        if symbol.shape != wanted.shape or (symbol.sets and symbol.labels != wanted.labels):
+        if wanted.shape and not symbol.shape and not isinstance(table, Params):  # as a column in a file would
+            alike = xp.stack([columns[symbol.name]] * wanted.size, axis=1)
+            columns[symbol.name] = alike.reshape(len(table), *wanted.shape)
+        elif symbol.shape != wanted.shape or (symbol.sets and symbol.labels != wanted.labels):
             found = (
                 f"other labels ({listing(symbol.elements, 3)})" if symbol.sets else f"shape {symbol.shape} in each row"
             )

@@ -14,13 +14,24 @@ import numpy as np
 from gge.solver.aliases import PyTree
 from gge.solver.bounds import Bounds, largest, project
 from gge.solver.control import choose
-from gge.solver.quadratic import DEAREST, Quadratics, Step, best_step, blocked, lagrangian_slope, violations
+from gge.solver.quadratic import (
+    DEAREST,
+    Quadratics,
+    Step,
+    best_step,
+    blocked,
+    lagrangian_slope,
+    rough_multipliers,
+    violations,
+)
 from gge.solver.status import Status, first_that_applies
 
 _MOST_STEPS = 300
 _TOLERANCE, _LAST_STEP, _FLAT = 1e-10, 1e-7, 1e-8
 #: Rounding error, relative to a function's magnitude. One that moves by less than `_DEAD` of it is constant.
 _NOISE, _DEAD = 1e-13, 1e-11
+#: Values that come from a solver may err by so many times that.
+_SLACK = 100
 _FIRST_RADIUS, _WIDEST_RADIUS, _NARROWEST_RADIUS = 0.25, 2.0, 1e-11
 _PROBES = np.array([0.1, -0.1, 0.01, -0.01, 1e-3, -1e-3])
 #: A search has run off once it is `_GONE` times further out than it began, or `_FAR` if it can then go no further.
@@ -112,6 +123,7 @@ def _planned(search: _Search, box: Box, is_equality: np.ndarray, typical: jax.Ar
     above = jnp.where(box.upper_is_open, 0.9, 1.0) * (box.upper - x) / scale
     room = Bounds(jnp.maximum(below, -search.radius), jnp.minimum(above, search.radius))
     multipliers = last.step.multipliers * (last.sizes[0] / sizes[0]) * (sizes[1:] / last.sizes[1:])
+    multipliers = jnp.where(search.steps > 1, multipliers, rough_multipliers(model, is_equality))
     step = best_step(model, is_equality, room, jnp.clip(multipliers, -DEAREST, DEAREST), last.step.side)
 
     prices, noise = jnp.abs(step.multipliers), _NOISE * search.at.magnitudes / sizes
@@ -120,7 +132,7 @@ def _planned(search: _Search, box: Box, is_equality: np.ndarray, typical: jax.Ar
     is_level = largest(jnp.where(rests, 0.0, slopes)) <= tolerance[0] + prices @ tolerance[1:]
     is_settled = (jnp.abs(gaps) <= tolerance[1:]) | (prices >= DEAREST) | (~is_equality & (gaps < 0) & (prices == 0))
     # Newton's method only creeps towards a point at which the curvature vanishes.
-    creeps = (largest(step.move) > 0.2 * search.arrival) & (search.arrival < _LAST_STEP) & (search.arrival > 1e-13)
+    creeps = (largest(step.move) > 0.2 * search.arrival) & (search.arrival < 10 * _LAST_STEP) & (search.arrival > 1e-13)
     is_flat = (step.curvature < _FLAT) | (creeps & (largest(step.move) > 100 * noise[0] / step.curvature))
     is_stationary = is_level & jnp.all(is_settled) & (is_flat | (largest(step.move) <= _LAST_STEP))
 
@@ -154,9 +166,9 @@ def _after_trying(search: _Search, there: Local, is_equality: np.ndarray) -> _Se
     fall = _fall(values / plan.sizes, (there.model.values - values) / plan.sizes, plan.penalties, is_equality)
     is_probe, is_cramped = plan.is_stationary, plan.length >= 0.99 * search.radius
     # Near a minimum the fall is lost in rounding, and Newton's full step is trusted.
-    is_lost = (jnp.abs(plan.promised) <= plan.noise) & ~is_cramped & (fall >= -plan.noise)
+    is_lost = (jnp.abs(plan.promised) <= _SLACK * plan.noise) & ~is_cramped & (fall >= -_SLACK * plan.noise)
     has_fallen = fall > jnp.maximum(0.1 * plan.promised, 0.0)
-    is_better = _is_defined(there) & (is_first | jnp.where(is_probe, fall > 10 * plan.noise, has_fallen | is_lost))
+    is_better = _is_defined(there) & (is_first | jnp.where(is_probe, fall > _SLACK * plan.noise, has_fallen | is_lost))
     widened = jnp.where(is_cramped & (fall > 0.7 * plan.promised), 3 * search.radius, search.radius)
     radius = jnp.where(is_better, jnp.minimum(widened, _WIDEST_RADIUS), plan.length / 4)
     strides = jnp.where(plan.length > 1e-3, search.strides + 1, 0)

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from gge.solver.aliases import PyTree
+
 T = TypeVar("T")
 
 
@@ -33,6 +35,25 @@ def _(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool
 def only_if(needed: jax.Array, update: Callable[[T], T], value: T) -> T:
     """`update(value)` where needed. Unlike a plain `cond`, under vmap it is free unless some lane needs it."""
     return jax.lax.cond(in_any_lane(needed), lambda: choose(needed, update(value), value), lambda: value)
+
+
+def scan_keeping_rules(
+    step: Callable[[T, PyTree], tuple[T, PyTree]], state: T, items: PyTree, count: int
+) -> tuple[T, PyTree]:
+    """`lax.scan`, for steps that have derivative rules of their own.
+
+    In reverse mode JAX 0.10 strips those rules from a scan, so second derivatives come out wrong, and silently. It
+    leaves alone a `cond` whose condition is scanned over.
+    """
+    step = jax.jit(step)
+
+    def never(*args: PyTree) -> PyTree:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(step, *args))
+
+    def guarded(state: T, item: tuple[jax.Array, PyTree]) -> tuple[T, PyTree]:
+        return jax.lax.cond(item[0], step, never, state, item[1])
+
+    return jax.lax.scan(guarded, state, (jnp.ones(count, bool), items))
 
 
 def value_and_jacobian(f: Callable[[jax.Array], jax.Array], x: jax.Array) -> tuple[jax.Array, jax.Array]:

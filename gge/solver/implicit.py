@@ -165,12 +165,12 @@ def _spoil(values: list[jax.Array], link: jax.Array) -> list[jax.Array]:
 def _spoil_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[list[jax.Array], list[jax.Array]]:
     values, link = primals
 
-    def to_nan(_: object, moves: list[jax.Array]) -> list[jax.Array]:
-        return [jnp.where(move == 0, 0 * move, jnp.nan) for move in moves]
+    def to_nan(_: object, moves: jax.Array) -> jax.Array:
+        return jnp.where(moves == 0, 0 * moves, jnp.nan)
 
-    # "NaN times t, but zero for zero" is linear enough; this is JAX's public way to declare such a map.
-    spread = [jnp.broadcast_to(tangents[1], value.shape).astype(value.dtype) for value in values]
-    spoiled = jax.lax.custom_linear_solve(
-        lambda moves: moves, spread, lambda _, moves: [move * jnp.nan for move in moves], to_nan
-    )
-    return _spoil(values, link), spoiled
+    # "NaN times t, but zero for zero" is linear enough; this is JAX's public way to declare such a map. It is of one
+    # vector, since JAX 0.10 cannot differentiate it again where only some of several arrays move.
+    flat, unflatten = ravel_pytree(values)
+    spread = jnp.broadcast_to(tangents[1], flat.shape).astype(flat.dtype)
+    spoiled = jax.lax.custom_linear_solve(lambda moves: moves, spread, lambda _, moves: moves * jnp.nan, to_nan)
+    return _spoil(values, link), unflatten(spoiled)

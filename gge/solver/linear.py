@@ -45,6 +45,18 @@ _lu_factor = one_at_a_time(lambda matrix: jax.scipy.linalg.lu_factor(matrix))
 _lu_solve = one_at_a_time(lambda lu, pivots, b: jax.scipy.linalg.lu_solve((lu, pivots), b))
 
 
+def small_eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`eigh`, by one rotation where that does it, which is far quicker under vmap."""
+    if len(matrix) > 2:
+        return eigh(matrix)
+    if len(matrix) == 1:
+        return matrix[0], jnp.ones_like(matrix)
+    middle, half_gap, off = jnp.trace(matrix) / 2, (matrix[1, 1] - matrix[0, 0]) / 2, matrix[0, 1]
+    radius, angle = jnp.hypot(half_gap, off), jnp.arctan2(off, half_gap) / 2
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    return jnp.stack([middle - radius, middle + radius]), jnp.array([[cos, sin], [-sin, cos]])
+
+
 def scaled_inverse(matrix: jax.Array, size: Numbers) -> jax.Array:
     """Pivots are chosen by magnitude, so each row is first measured in the `size` of the unknowns."""
     rows = jnp.sum(jnp.abs(matrix) * size, axis=1)

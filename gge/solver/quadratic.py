@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gge.solver.bounds import Bounds
-from gge.solver.linear import eigh
+from gge.solver.bounds import Bounds, largest
+from gge.solver.linear import small_eigh
 from gge.solver.pivoting import complementary
 
 #: The most that a multiplier can be. At this price a constraint that cannot be met is missed by as little as may be.
@@ -18,6 +18,7 @@ DEAREST = 1e6
 _LEAST_CURVATURE, _LEAST_PULL, _DEPENDENT = 1e-10, 1e-10, 1e-13
 #: Keeps the problem regular where constraints are dependent.
 _GIVE = 1e-13
+_MOST_PASSES, _SETTLED = 4, 1e-7
 
 
 class Quadratics(NamedTuple):
@@ -52,6 +53,12 @@ def lagrangian_slope(model: Quadratics, multipliers: jax.Array) -> jax.Array:
     return model.slopes[0] + multipliers @ model.slopes[1:]
 
 
+def rough_multipliers(model: Quadratics, is_equality: np.ndarray) -> jax.Array:
+    """What each equality's would be if it were the only constraint."""
+    slopes = model.slopes[1:]
+    return jnp.where(is_equality, -(slopes @ model.slopes[0]) / (jnp.sum(slopes**2, axis=1) + 1e-6), 0.0)
+
+
 def blocked(slope: jax.Array, room: Bounds) -> jax.Array:
     """Which variables are on a bound that keeps them from going downhill."""
     return ((slope > _LEAST_PULL) & (room.lower >= 0)) | ((slope < -_LEAST_PULL) & (room.upper <= 0))
@@ -62,33 +69,41 @@ def best_step(
 ) -> Step:
     """The move within `room` that minimises the objective plus `DEAREST` times the violations.
 
-    It is solved twice. The second time has better multipliers, and allows for the constraints' own curvature.
+    It is solved until it settles, each time with the last multipliers and the last bend of the constraints.
     """
     count, slopes = len(room.lower), model.slopes[1:]
     lower = jnp.concatenate([room.lower, np.where(is_equality, -DEAREST, 0.0)])
     upper = jnp.concatenate([room.upper, np.full(len(is_equality), DEAREST)])
     lengths = jnp.maximum(jnp.linalg.norm(slopes, axis=1), 1e-7)
 
-    def improved(_: jax.Array, last: Step) -> Step:
+    def improved(last: Step) -> Step:
         hessian = model.curvatures[0] + jnp.tensordot(last.multipliers, model.curvatures[1:], 1)
         binds = (last.side[count:] == 0) & (is_equality | (last.multipliers > _LEAST_PULL))
         rests = blocked(lagrangian_slope(model, last.multipliers), room)
         normals = jnp.where(binds[:, None], slopes / lengths[:, None], 0.0)
-        spans, axes = eigh(normals.T @ normals + jnp.diag(1.0 * rests))
+        spans, axes = small_eigh(normals.T @ normals + jnp.diag(1.0 * rests))
         along = jnp.where(spans < _DEPENDENT, axes, 0.0) @ axes.T
         across, size = jnp.eye(count) - along, 1 + jnp.sum(jnp.abs(last.multipliers))
         # Only the curvature along the constraints matters. Where it is negative, its mirror image leads downhill.
         reduced = along @ hessian @ along + size * across
-        curvatures, directions = eigh(reduced)
+        curvatures, directions = small_eigh(reduced)
         convex = directions * jnp.maximum(jnp.abs(curvatures), _LEAST_CURVATURE) @ directions.T
         matrix = jnp.block([[convex, slopes.T], [-slopes, _GIVE * jnp.eye(len(is_equality))]])
         slope = model.slopes[0] + (hessian - reduced) @ last.move
-        offset = jnp.concatenate([slope, -(model.values + model.bend(last.move))[1:]])
+        offset = jnp.concatenate([slope, -(model.values + model.bend(last.move))[1:] - _GIVE * last.multipliers])
         z, side = complementary(matrix, offset, lower, upper, last.side)
         drift = (model.bend(directions[:, 0])[1:] / lengths) @ normals
         swerve = -axes @ (drift @ axes / jnp.where(spans < _DEPENDENT, jnp.inf, spans))
         dependent = jnp.sum(spans >= _DEPENDENT) < jnp.sum(binds) + jnp.sum(rests)
         return Step(z[:count], z[count:], side, curvatures[0] / size, directions[:, 0], swerve, dependent)
 
-    none = jnp.zeros(count)
-    return jax.lax.fori_loop(0, 2, improved, Step(none, multipliers, side, none[0], none, none, jnp.asarray(False)))
+    def again(state: tuple[Step, jax.Array, jax.Array]) -> tuple[Step, jax.Array, jax.Array]:
+        last, passes, _ = state
+        step = improved(last)
+        is_settled = largest(step.move - last.move) <= 0.01 * largest(step.move) + _SETTLED
+        is_settled &= largest(step.multipliers - last.multipliers) <= 0.01 * (1 + largest(step.multipliers))
+        return step, passes + 1, is_settled & jnp.all(step.side == last.side)
+
+    none, no = jnp.zeros(count), jnp.asarray(False)
+    start = (Step(none, multipliers, side, none[0], none, none, no), jnp.int32(0), no)
+    return jax.lax.while_loop(lambda state: ~state[2] & (state[1] < _MOST_PASSES), again, start)[0]

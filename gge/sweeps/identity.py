@@ -135,7 +135,7 @@ def require_same(job: Job, now: Manifest, manifest: Manifest, folder: Path, stor
         if is_first_format
         else same_tools and len({*fingerprints}) > 1
     )
-    if edited and not {"model", "recalibration"} & set(changed):
+    if edited and not {"model", "recalibration", "held", "columns"} & set(changed):
         raise InputError(_CHANGED.format(folder=folder))
     if changed:
         raise InputError(

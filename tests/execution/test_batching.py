@@ -111,3 +111,11 @@ def test_other_rules_are_still_checked():
     assert not is_plain(system_of(Summed()).data_rules.jaxpr)
     with pytest.raises(gge.InputError, match="below 3"):
         gge.calibrate(Summed())
+
+
+@pytest.mark.parametrize("rows", [1, 300])
+def test_second_derivatives_in_reverse_for_any_number_of_rows(rows):
+    def wage(a):
+        return gge.solve(Market(), {"a": a * np.ones(rows), "b": 1.0}).outcomes["wage"][-1]
+
+    assert jax.grad(jax.grad(wage))(2.0) == pytest.approx(-2 / 9 * market_wage(2.0, 1.0) / 4, rel=1e-10)

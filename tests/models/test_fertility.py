@@ -57,6 +57,42 @@ def test_child_care_maximises_utility_in_every_regime(published, phi, gamma):
     assert o["child_care"] == pytest.approx(best, abs=1e-6)
 
 
+def lifetime(p, o, next_rental):
+    """The most that a couple can make of these prices, by its choice of child care and saving."""
+
+    def loss(choice):
+        h, saved = choice
+        income = min(1, 2 - h) * (o["mental_wage"] + p["B"]) + max(1 - h, 0) * p["phi"] * o["mental_wage"]
+        young, old = (1 - saved) * income, saved * income * (1 + next_rental - p["delta"])
+        return -np.log(young) - p["beta"] * np.log(old) - p["gamma"] * np.log(p["D"] * h)
+
+    options = {"xatol": 1e-11, "fatol": 1e-14}
+    return -optimize.minimize(
+        loss, [0.5, 0.3], method="Nelder-Mead", bounds=[(0.01, 1.9), (0.01, 0.9)], options=options
+    ).fun
+
+
+@pytest.mark.parametrize("change", [{"phi": 1.0}, {"phi": 0.2, "delta": 0.5}, {"gamma": 1.5}])
+def test_welfare_is_the_most_that_a_couple_can_reach_in_every_regime(published, change):
+    params = published.replace(**change)
+    o = row_of(gge.solve(MODEL, params, welfare=True).outcomes)
+    assert o["welfare"] == pytest.approx(lifetime(row_of(params), o, o["rental_rate"]), abs=1e-9)
+
+
+def test_gains_by_generation(published):
+    p, before = row_of(published), row_of(gge.solve(MODEL, published, welfare=True).outcomes)
+    path = gge.transition(MODEL, published, set={"phi": 1}, periods=25, welfare=True).to_frame()
+    reached = np.array([lifetime(p | {"phi": 1}, path.iloc[t], path["rental_rate"][t + 1]) for t in range(3)])
+    np.testing.assert_allclose(
+        path["gain_couple"][:3], np.expm1((reached - before["welfare"]) / (1 + p["beta"])), atol=1e-9
+    )
+    assert path["gain_retired"][0] == pytest.approx((1 + path["rental_rate"][0]) / (1 + before["rental_rate"]) - 1)
+    steady = gge.solve(MODEL, published.replace(phi=1), welfare=True).outcomes["gain_couple"][0]
+    assert path["gain_all"].iloc[-1] == pytest.approx(steady, abs=1e-9)
+    with pytest.raises(gge.InputError, match="not defined where mu moves"):
+        gge.transition(MODEL, published, set={"mu": 0.5}, welfare=True)
+
+
 def test_transition_after_a_reform(published):
     path = gge.transition(MODEL, published, set={"phi": 1}, periods=6).outcomes["output_per_capita"][0]
     gains = 100 * (path / gge.solve(MODEL, published).outcomes["output_per_capita"] - 1)
@@ -85,6 +121,8 @@ def test_transitions_are_differentiable(published):
 
     expected = [central(lambda h: later(0.8 + h, 0.05)), central(lambda h: later(0.8, 0.05 + h))]
     np.testing.assert_allclose(jax.grad(later, (0, 1))(0.8, 0.05), expected, rtol=1e-6)
+    bend = (later(0.801, 0.05) - 2 * later(0.8, 0.05) + later(0.799, 0.05)) / 1e-6
+    assert jax.hessian(later)(0.8, 0.05) == pytest.approx(bend, rel=1e-4)
 
 
 def test_sensitivity_and_target(published):

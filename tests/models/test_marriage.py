@@ -11,7 +11,7 @@ from gge.modelling.system import system_of
 from gge.modelling.values import Values
 from gge.models import Marriage
 from gge.models.marriage import allocations, hazard_rates, matching, vital_rates
-from tests.helpers import central, experiment, row_of
+from tests.helpers import central, experiment, row_of, utilities_at
 
 MODEL = Marriage()
 TARGETS = list(MODEL.columns)
@@ -61,6 +61,26 @@ def test_simulated_lives_agree_with_the_distribution(fit):
         years_married += married.sum()
     assert divorces / at_risk == pytest.approx(o["divorce_rate"], abs=2.5e-4)
     assert years_married / people / matching.AGES == pytest.approx(o["married_share"], abs=2e-3)
+
+
+@pytest.mark.parametrize("bargaining", ["mixed", "fixed"])
+def test_the_value_of_entering_single_solves_bellmans_equation(fit, bargaining):
+    """The utilities weigh flows by the time spent in each state; the conditions go by the gains from marriage."""
+    found = gge.solve(Marriage(bargaining=bargaining), fit.params.replace(wage_ratio=0.75))
+    p, x = row_of(found.params), {name: values[0] for name, values in found.unknowns.items()}
+
+    @jax.jit
+    def parts(p):
+        everyone = allocations.households(Values(p), jnp.array([0.5]))
+        flows = allocations.utilities(allocations.allocate(everyone, Values(p)), everyone, Values(p))
+        grid = matching.grid(x["divorce_at"], x["divorce_at"] + x["spread"], Values(p), MODEL.nodes)
+        return allocations.singles_and_couples(flows)[0], grid.wed
+
+    single, wed = map(np.asarray, parts(p))
+    flow = single + p["q"] + p["dq"] * np.array([0.5, -0.5])
+    values = (flow + p["beta"] * (np.array([x["gain_f"], x["gain_m"]]) - p["dc"]) @ wed) / (1 - p["beta"])
+    doubled = values + np.log(2) / (1 - p["beta"])  # utility is logarithmic, single or married
+    assert utilities_at(found, scale=2.0) == pytest.approx({"women": doubled[0], "men": doubled[1]}, abs=1e-7)
 
 
 @pytest.mark.parametrize("s1", [1.0, 1.5])
@@ -141,8 +161,11 @@ def test_hazard_rates_invert_the_laws_of_motion():
 
 
 def test_the_experiment_on_bargaining():
-    hours = experiment("bargaining")
-    np.testing.assert_allclose((hours["mixed"] - hours["fixed"]).iloc[[0, -1]], [0, 2.93], atol=5e-3)
+    found = experiment("bargaining", draws=True)
+    mixed, fixed = (found[found["bargaining"] == rule] for rule in ("mixed", "fixed"))
+    np.testing.assert_allclose((mixed["paid_husbands"] - fixed["paid_husbands"]).iloc[[0, -1]], [0, 2.93], atol=5e-3)
+    assert (mixed["gain_women"] > mixed["gain_men"])[1:].all()
+    assert (fixed["gain_women"] < fixed["gain_men"])[1:].all()
 
 
 def test_one_year_comes_from_the_joint_calibration(fit):

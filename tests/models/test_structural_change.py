@@ -8,7 +8,7 @@ import pytest
 
 import gge
 from gge.models import Schooling, Sectors
-from tests.helpers import central, external, free_values, row_of
+from tests.helpers import central, external, free_values, row_of, utilities_at
 
 ACTIVITIES = ("Ah", "Mh", "Sh", "Ar", "Mr", "Sr", "l")
 AUTHORS = Schooling(closure="authors")
@@ -59,13 +59,17 @@ def ces(weight, a, b, elasticity):
 
 
 def primitive_gaps(p, o):
-    """Slopes of the couple's Lagrangian (C.1-C.7) and of profit, and the budget, from the primitives alone."""
+    """Slopes of the couple's Lagrangian (C.1-C.7) and of profit, and the budget, from the primitives alone.
+
+    The second result is the couple's utility with consumption 10% higher.
+    """
     in_school = "T" in p
     psi, omega = 0.5, 1 / 3  # any weights will do, since the Z's absorb them
     z_modern = p.get("Z_Sr", 1.0) * jnp.array([p["Z_ArSr"], p["Z_MrSr"], 1.0])
     z_home = z_modern / jnp.array([p[f"Z_{i}r{i}h"] for i in "AMS"])
     power, inner = 1 - 1 / p["epsilon"], p["sigma"] / (p["sigma"] - 1)
-    floor = p.get("hat_c", 0.0) * omega ** (1 / power) * psi**inner  # (F.2)
+    unit = omega ** (1 / power) * psi**inner  # of consumption (F.2)
+    floor = p.get("hat_c", 0.0) * unit
     xi, wage = jnp.array([p[f"xi_{k}"] for k in ACTIVITIES]), jnp.array([o["wage_ratio"], 1.0])
     hours = jnp.array([[o[f"L{g}_{k}"] for k in ACTIVITIES] for g in "fm"])
     years = jnp.array([o.get("schooling_f", 0.0), o.get("schooling_m", 0.0)])
@@ -87,10 +91,10 @@ def primitive_gaps(p, o):
     price = wage @ labour / made(labour)  # no profit
     of_firms = jax.grad(lambda n: price @ made(n) - (wage @ n).sum())(labour)
 
-    def utility(bought, at_home, s):
+    def utility(bought, at_home, s, scale=1.0):
         sectors = ces(psi, bought, z_home * ces(xi[:3], *at_home[:, :3], p["eta"]), p["sigma"])
         goods = jnp.exp(jax.nn.logsumexp(power * jnp.log(sectors), b=omega) / power)
-        flow = jnp.log(goods - floor) + p["varphi"] * jnp.log(ces(xi[6], *at_home[:, 3], p["eta_l"]))
+        flow = jnp.log((scale * goods - floor) / unit) + p["varphi"] * jnp.log(ces(xi[6], *at_home[:, 3], p["eta_l"]))
         costs = jnp.array([p["beta_f"], p["beta_f"] / p["tbeta"]]) if in_school else jnp.zeros(2)
         return discounted(0.0) * flow - costs @ (discounted(0.0) - discounted(s))
 
@@ -100,16 +104,25 @@ def primitive_gaps(p, o):
     choice = (made(labour), hours[:, [0, 1, 2, 6]], years)
     benefit, cost = (jnp.concatenate([g.ravel() for g in jax.grad(f, (0, 1, 2))(*choice)]) for f in (utility, saved))
     of_couple = (benefit - benefit[0] / cost[0] * cost) / jnp.maximum(jnp.abs(benefit), 1e-3)
-    return jnp.concatenate([of_firms.ravel(), of_couple, saved(*choice)[None]])
+    return jnp.concatenate([of_firms.ravel(), of_couple, saved(*choice)[None]]), utility(*choice, 1.1)
 
 
 @pytest.mark.parametrize("model", [Sectors(), Schooling()], ids=repr)
 def test_primitive_conditions_hold(model, source):
     fit, gaps = gge.calibrate(model, source), jax.jit(primitive_gaps)
     for params in (fit.params, fit.params.replace(eta_l=2.0, epsilon=0.05)):
-        outcomes = gge.solve(model, params).outcomes
+        found = gge.solve(model, params)
         for row in range(len(params)):
-            np.testing.assert_allclose(gaps(row_of(params, row), row_of(outcomes, row)), 0, atol=1e-7)
+            left, utility = gaps(row_of(params, row), row_of(found.outcomes, row))
+            np.testing.assert_allclose(left, 0, atol=1e-7)
+    assert utilities_at(found, row, 1.1) == pytest.approx({"couple": utility}, rel=1e-10)
+
+
+def test_welfare_is_refused_where_a_normalisation_leaves_it_undefined():
+    with pytest.raises(gge.InputError, match="does not say whether one rose or the other fell"):
+        gge.solve(Sectors(), gge.calibrate(Sectors()).params.replace(Z_ArAh=2), welfare=True)
+    with pytest.raises(gge.InputError, match="budget does not hold"):
+        gge.solve(AUTHORS, welfare=True)
 
 
 def test_schooling_without_schooling_and_subsistence_is_sectors():

@@ -5,7 +5,7 @@ from scipy import optimize
 
 import gge
 from gge.models import Technology
-from tests.helpers import WIDE_BOX, central, experiment, free_values, row_of
+from tests.helpers import WIDE_BOX, central, experiment, free_values, row_of, utilities_at
 
 HOURS = [f"{use}_couple_{s}" for use in ("market", "home") for s in "mf"]
 EVERYTHING = {"effort": "chosen", "capital": True, "leisure": "composite"}
@@ -65,39 +65,60 @@ def maximised(utility, start, bounds):
     return optimize.minimize(lambda h: -utility(h), start, jac="3-point", bounds=bounds, options=options).x
 
 
-@pytest.mark.parametrize(("options", "v"), [({}, 1.2), ({}, 2.0), (EVERYTHING, 1.1)])
-def test_households_maximise_utility(options, v):
+@pytest.mark.parametrize(
+    ("options", "change", "wives_work"),
+    [
+        ({}, {"v": 1.2}, True),
+        ({}, {"v": 2.0}, False),
+        (EVERYTHING, {"v": 1.1}, True),
+        (EVERYTHING, {"v": 1.6}, False),
+        ({"technology": "frozen", "taxes": "by_sex"}, {"tau_l_m": 0.3, "tau_l_f": -0.1}, True),
+        ({"technology": "frozen", "taxes": "by_sex"}, {"tau_l_f": 0.6}, False),
+    ],
+)
+def test_no_feasible_choice_gives_a_household_more_than_its_utility(options, change, wives_work):
     model = Technology(**options)
-    params = gge.calibrate(model).params.select("US").replace(v=v)
-    p, o = row_of(params), row_of(gge.solve(model, params).outcomes)
+    params, is_everything = (
+        gge.calibrate(model, method="closed-form").params.select("US").replace(**change),
+        "capital" in options,
+    )
+    found = gge.solve(model, params)
+    p, o, said = params.to_frame().iloc[0], row_of(found.outcomes), utilities_at(found, scale=1.5)
     skill = np.array([p["skill_ratio"], 1]) / (1 + p["skill_ratio"])
-    pay = (1 - p["tau_l"]) * np.array([o["wage_m"], o["wage_f"]]) * skill
-    unearned = o["transfer"] + ((1 - p["tau_k"]) * o["rental_rate"] * p["capital"] if options else 0)
+    pay = np.array([(1 - p.get(f"tau_l_{s}", p.get("tau_l"))) * o[f"wage_{s}"] for s in "mf"]) * skill
+    unearned = o["transfer"] + ((1 - p["tau_k"]) * o["rental_rate"] * p["capital"] if is_everything else 0)
+    p = p.to_dict()
 
     def of_leisure(time):
         return (time ** (1 - p["gamma"]) - 1) / (1 - p["gamma"])
 
-    def couple(h):
-        z = [h[4], ((p["B_H"] - h[4] ** 3) / p["v_H"]) ** (1 / 3)] if options else [p["z_m"], 1 - p["z_m"]]
+    def couple(h, scale=1.0):
+        z = [h[4], ((p["B_H"] - h[4] ** 3) / p["v_H"]) ** (1 / 3)] if is_everything else [p["z_m"], 1 - p["z_m"]]
         goods, free = (pay @ h[:2] + 2 * unearned) / (1 + p["tau_c"]), 1 - h[:2] - h[2:4]
-        made = ces([p["xi"], 1 - p["xi"]], [goods, ces(z, skill * h[2:4], p["rho"])], p["eta"])
-        if options:
-            return np.log(made) + p["b"] * np.log(ces([p["a_m"], 1 - p["a_m"]], free, p["epsilon"]))
+        made = scale * ces([p["xi"], 1 - p["xi"]], [goods, ces(z, skill * h[2:4], p["rho"])], p["eta"])
+        if is_everything:
+            return {"couple": np.log(made) + p["b"] * np.log(ces([p["a_m"], 1 - p["a_m"]], free, p["epsilon"]))}
         alpha = np.array([p["alpha_m"], p["alpha_f"]])
-        return alpha.sum() * np.log(made) + (1 - alpha) @ of_leisure(free)
+        each = alpha * np.log(made * np.array([h[4], 1 - h[4]])) + (1 - alpha) * of_leisure(free)
+        return {"couple_m": each[0], "couple_f": each[1]}
 
-    best = maximised(couple, [0.3, 0.3, 0.1, 0.1, 0.5], [(0, 0.6)] * 2 + [(1e-3, 0.35)] * 2 + [(0.3, 0.62)])
+    # The last choice is the husband's effort, or else his share of consumption.
+    bounds = [(0, 0.6)] * 2 + [(1e-3, 0.35)] * 2 + [(0.2, 0.62)]
+    best = maximised(lambda h: sum(couple(h).values()), [0.3, 0.3, 0.1, 0.1, 0.5], bounds)
     np.testing.assert_allclose(best[:4], [o[name] for name in HOURS], atol=1e-6)
-    assert (o["market_couple_f"] == 0) == (v == 2)
+    assert (o["market_couple_f"] > 0) == wives_work
+    reached = couple(best, 1.5)
 
     for i, s in enumerate("mf"):
 
-        def single(h, i=i, alpha=p[f"alpha_single_{s}"], xi=p[f"xi_single_{s}"]):
+        def single(h, scale=1.0, i=i, alpha=p[f"alpha_single_{s}"], xi=p[f"xi_single_{s}"]):
             made = ces([xi, 1 - xi], [(pay[i] * h[0] + unearned) / (1 + p["tau_c"]), skill[i] * h[1]], p["eta"])
-            return alpha * np.log(made) + (1 - alpha) * of_leisure(1 - h.sum())
+            return alpha * np.log(scale * made) + (1 - alpha) * of_leisure(1 - h.sum())
 
         best = maximised(single, [0.3, 0.1], [(0, 0.6), (1e-3, 0.35)])
         np.testing.assert_allclose(best, [o[f"market_single_{s}"], o[f"home_single_{s}"]], atol=1e-6)
+        reached[f"single_{s}"] = single(best, 1.5)
+    assert said == pytest.approx(reached, abs=1e-6)
 
 
 def test_the_wide_box_converges(technology, eight):
