@@ -9,7 +9,7 @@ import numpy as np
 from gge.analysis.economies import Economies, Names
 from gge.analysis.leverage import tied_outcomes
 from gge.analysis.slopes import outcome_slopes
-from gge.analysis.welfare import has_welfare, incomparable, is_about_welfare, vet_moves, with_welfare
+from gge.analysis.welfare import incomparable, is_about_welfare, vet_moves, with_welfare
 from gge.calibration.posing import names_of
 from gge.equilibrium.baseline import PARAMETERS_BEFORE, calibrated, posed
 from gge.equilibrium.instruments import Choosing
@@ -32,9 +32,10 @@ Holds: TypeAlias = Mapping[str, str]
 
 def extended(model: Model, named: Names, hold: Holds | None = None, *, welfare: bool = False) -> Model:
     """The model that has the results `named`, and holds these outcomes."""
+    model = original(model)
     system_of(model)
     asked = [*names_of(() if named is None else named), *(hold if isinstance(hold, Mapping) else ())]
-    if (welfare or is_about_welfare(model, asked)) and not has_welfare(model):
+    if welfare or is_about_welfare(model, asked):
         model = with_welfare(model)
     return holding(model, hold) if hold else model
 

@@ -1,6 +1,6 @@
 """Who gains: welfare and consumption equivalents, from the utilities that a model declares."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -92,11 +92,6 @@ class WithWelfare(Derived):
         found[_OTHER_PEOPLE] = _differ(self._counts(people, p), self._counts(people, before))
         return dict(super().cautions(x, p)) | found
 
-    @property
-    def glossary(self) -> Mapping[str, str]:
-        words = {WELFARE: "population-weighted utility", GAIN + EVERYBODY: "gain of everybody, in consumption"}
-        return words | dict(self.source.glossary)
-
 
 def _refusal(name: str, reason: str) -> str:
     return f"welfare is not defined where {name} moves, as {reason}. Leave {name} as it is, or leave welfare out"
@@ -136,9 +131,13 @@ def vet_moves(model: Model, elements: Sequence[str]) -> None:
         raise InputError(f"The {_refusal(name, reasons[name])}.")
 
 
+def tastes_among(model: Model, elements: Sequence[str]) -> list[str]:
+    names = system_of(original(model)).parameter_names
+    tastes = set(names.expanded(declaration(original(model), "tastes")))
+    return names.abridged(name for name in elements if name in tastes)
+
+
 def note_tastes(model: Model, elements: Sequence[str]) -> None:
     """For derivatives, in which nothing has moved yet."""
-    names = system_of(original(model)).parameter_names
-    tastes = set(names.expanded(declaration(original(model), "tastes"))) if has_welfare(model) else ()
-    if moved := names.abridged(name for name in elements if name in tastes):
+    if has_welfare(model) and (moved := tastes_among(model, elements)):
         warn(f"Each of {listing(moved)} {_OTHER_TASTES}." if moved[1:] else f"{moved[0]} {_OTHER_TASTES}.")

@@ -166,6 +166,7 @@ def calibrate(
     calibration, or of the named `setup`. `method` is "gauss-newton", "lbfgs", "adam", "closed-form" or any
     Optax optimiser. The fit is differentiable in `fix`, `weights` and the columns of a `Table`.
     """
+    model = original(model)
     chosen = chosen_setup(
         model,
         setup,
@@ -227,7 +228,7 @@ def solve(
     """
     asked = extended(model, None, hold, welfare=welfare)
     if not isinstance(asked, Derived):
-        return solving.solve(model, parameters_from(model, params, tables))
+        return solving.solve(asked, parameters_from(asked, params, tables))
     return counterfactual.result(economies_at(asked, params, tables))
 
 

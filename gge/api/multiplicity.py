@@ -82,8 +82,8 @@ def equilibria(
     if file is not None and not is_figure:
         write(table, file)
     elif file is not None and len(frame):
-        from gge.report import figures
+        from gge.report.saving import save
 
         shown = list(frame.columns[5:]) if of else [name for name in system.headline if name in frame.columns[5:]]
-        figures.save(drawn_by("branches", frame, (shown or list(frame.columns[5:]))[:_MOST_OUTCOMES_DRAWN])(), file)
+        save(drawn_by("branches", frame, (shown or list(frame.columns[5:]))[:_MOST_OUTCOMES_DRAWN])(), file)
     return table

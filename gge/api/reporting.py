@@ -2,10 +2,11 @@
 
 import importlib
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
+from gge.analysis.counterfactual import Holds, extended
 from gge.analysis.experiments import for_decomposing
 from gge.api.fitting import CalibrateKeywords, Given, economies_from
 from gge.calibration.posing import names_of
@@ -21,6 +22,7 @@ from gge.modelling.system import system_of
 from gge.modelling.table import Table
 from gge.report.exhibits import FIGURE_KINDS, Exhibit
 from gge.report.overview import overview
+from gge.report.wording import Words, words_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +33,9 @@ if TYPE_CHECKING:
 Folder = str | os.PathLike[str]
 
 
-def _published(model: Model, title: str, out: Folder, exhibits: Callable[[], Iterable[Exhibit]]) -> Path:
+def _published(
+    model: Model, title: str, out: Folder, exhibits: Callable[[], Iterable[Exhibit]], words: Mapping[str, str]
+) -> Path:
     """The page repeats every warning, since it will be read without the terminal."""
     from gge.report.page import write_page
 
@@ -43,7 +47,7 @@ def _published(model: Model, title: str, out: Folder, exhibits: Callable[[], Ite
     warn(*said)
     options = ", ".join(f"{name}={text}" for name, text in options_as_typed(model).items())
     about = summary_of(model) + (f" Options: {options}." if options else "")
-    return write_page(folder, f"{model.name}: {title}", about, said, found)
+    return write_page(folder, f"{model.name}: {title}", about, said, found, Words({**words_of(model), **words}))
 
 
 @on_chosen_device
@@ -53,18 +57,23 @@ def write_report(
     *,
     out: Folder,
     set: Changes | None = None,
+    hold: Holds | None = None,
     device: str | None = None,
     **calibration: Unpack[CalibrateKeywords],
 ) -> Path:
-    """Write out/index.html on these economies, with PDF figures and LaTeX tables. `set` is the counterfactual."""
+    """Write out/index.html on these economies, with PDF figures and LaTeX tables.
+
+    `set` is the counterfactual, and `hold` is as in `solve`.
+    """
 
     def exhibits() -> Iterable[Exhibit]:
+        extended(model, None, hold)  # so that a wrong name is refused before any work
         economies = economies_from(model, data, set, calibration)
         if economies.fit is not None:  # said again, in case the fit or the table was made earlier
             warn(*economies.fit.messages, *filter(None, [economies.fit.data.note]))
-        return overview(economies)
+        return overview(economies, hold or {})
 
-    return _published(model, "report", out, exhibits)
+    return _published(model, "report", out, exhibits, {})
 
 
 @on_chosen_device
@@ -99,12 +108,15 @@ def replicate(
         economies = economies_from(model, data, None, {}, solved=False)
         warn(*filter(None, [economies.require_fit("Replication").data.note]))
         found.update({e.name: e for e in paper.exhibits(economies.fit, quick, names_of(setups or ()))})
-        return [*found.values(), *(e for e in overview(economies) if e.name not in found)] if out is not None else ()
+        if out is None:
+            return ()
+        own = [*found.values(), *getattr(paper, "for_the_page", lambda _: ())(economies)]
+        return [*own, *(e for e in overview(economies, {}) if e.name not in {mine.name for mine in own})]
 
     if out is None:
         exhibits()
     else:
-        _published(model, "gge beside the paper", out, exhibits)
+        _published(model, "gge beside the paper", out, exhibits, getattr(paper, "WORDS", {}))
     return found
 
 
@@ -112,7 +124,7 @@ def plot_sweep(
     sweep: "Sweep | Folder", of: str, *, only: str | Sequence[str] | None = None, out: Folder | None = None
 ) -> "Figure":
     """A Matplotlib figure of an outcome over a sweep of one or two parameters; saved if `out` names a file."""
-    from gge.report import figures, sweep_plot
+    from gge.report import saving, sweep_plot
 
     if out is not None:
         require_known([Path(out).suffix.lower()], FIGURE_KINDS, "kind of figure")
@@ -127,5 +139,5 @@ def plot_sweep(
         require_known([of], rows.columns[status + 1 :], "outcome of this sweep")
     figure = sweep_plot.sweep_figure(rows, varied, of, list(names_of(only or ())))
     if out is not None:
-        figures.save(figure, Path(out).expanduser())
+        saving.save(figure, Path(out).expanduser())
     return figure

@@ -332,7 +332,7 @@ def replicate(
         print(f"Wrote {folder / 'index.html'}", file=sys.stderr)
 
 
-@command(app, *CHANGED)
+@command(app, *CHANGED, *HOLD)
 def report(
     call: Call, folder: Annotated[Path, Option("--out", metavar="DIR", help="Where the page, figures and tables go.")]
 ) -> None:

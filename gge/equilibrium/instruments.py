@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -115,12 +115,6 @@ class Choosing(Derived):
         in_range = {one.name: one.allowed.contains(_within(x[one.unknown], one.allowed)) for one in self.instruments}
         allowed = all_hold(in_range) & all_hold(unwrapped(self._rules(self.point(x, p), on_instruments=True)))
         return dict(super().check_solution(x, p)) | {"the instruments must keep to their ranges and rules": allowed}
-
-    @property
-    def glossary(self) -> Mapping[str, str]:
-        names, declared = self.inner.parameter_names, self.inner.parameters
-        docs = {one.name: declared[min(names.keys_of(one.elements))].doc for one in self.instruments}
-        return dict(self.source.glossary) | docs
 
 
 def _within(value: jax.Array, allowed: Range) -> jax.Array:

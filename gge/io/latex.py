@@ -1,5 +1,7 @@
 """Tables as LaTeX with booktabs."""
 
+from decimal import Decimal
+
 import pandas as pd
 
 from gge.modelling.display import format_cell, is_numeric
@@ -17,7 +19,7 @@ def escape(text: object) -> str:
     return str(text).translate(_ESCAPES).replace("--", "-{}-")
 
 
-def _number(cell: float, decimals: int | None) -> str:
+def _number(cell: float | Decimal, decimals: int | None) -> str:
     mantissa, _, exponent = format_cell(cell, decimals).partition("e")
     if "inf" in mantissa:
         return f"${mantissa.replace('inf', chr(92) + 'infty')}$"
@@ -32,7 +34,12 @@ def to_latex(frame: pd.DataFrame, decimals: int | None = None) -> str:
         return " & ".join(cells) + r" \\"
 
     body = [
-        line([_number(cell, decimals) if isinstance(cell, float) else escape(format_cell(cell)) for cell in row])
+        line(
+            [
+                _number(cell, decimals) if isinstance(cell, float | Decimal) else escape(format_cell(cell))
+                for cell in row
+            ]
+        )
         for row in frame.itertuples(index=False)
     ]
     alignment = "".join("r" if is_number else "l" for is_number in numeric)

@@ -3,6 +3,7 @@
 import abc
 import html
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
 
 import equinox as eqx
 import numpy as np
@@ -43,7 +44,9 @@ def long_frame(axes: dict[str, Sequence[object]]) -> pd.DataFrame:
 
 
 def is_numeric(column: pd.Series) -> bool:
-    return any(isinstance(cell, int | float) and not isinstance(cell, bool) for cell in column.head(100).tolist())
+    return any(
+        isinstance(cell, int | float | Decimal) and not isinstance(cell, bool) for cell in column.head(100).tolist()
+    )
 
 
 def with_whole_labels(frame: pd.DataFrame) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Tables 1-6 and 17 and Figure 2 of Shirai, Nagamachi and Eguchi (2013)."""
 
 from collections.abc import Iterator, Sequence
+from decimal import Decimal
 from typing import Any
 
 import jax
@@ -16,7 +17,9 @@ from gge.calibration.fit import Fit
 from gge.errors import Failure, collected, warn
 from gge.modelling.values import Named, Values
 from gge.models.technology import Technology, equations as eq, utility
+from gge.report.comparison import Cell, against_published, with_published
 from gge.report.exhibits import Exhibit, FigureExhibit, TableExhibit, drawn_by
+from gge.report.wording import words_of
 
 TAKES_DATA, OPTIONS, SETUPS = False, (), ()
 HAS_MORE = True
@@ -39,11 +42,12 @@ _VARIANTS: dict[str, tuple[dict[str, Any], dict[str, float]]] = {
 
 
 def agrees(computed: pd.Series, published: pd.Series) -> pd.Series:
+    published = published.astype(float)
     return np.abs(computed - published) <= 0.03 + 0.05 * np.abs(published)
 
 
-def _published(name: str) -> pd.DataFrame:
-    return pd.read_csv(Technology.data.with_name(name))
+def _published(name: str, figures: Sequence[str]) -> pd.DataFrame:
+    return pd.read_csv(Technology.data.with_name(name), converters=dict.fromkeys(figures, Decimal))
 
 
 def _cause(row: Any, missed: list[str]) -> str:
@@ -75,7 +79,7 @@ def _tables(frame: pd.DataFrame, what: str, hidden: Sequence[str], notes: Sequen
         title = f"Table {number}. {what} {_GAPS[rows['outcome'].iloc[0]]}"
         unseen = ["outcome", "cells_agreeing", *hidden] + ["cause"] * (rows["cause"] == "").all().item()
         closing = [*notes, tally] if number == last else []
-        yield TableExhibit(
+        yield with_published(
             f"table_{number}", title, rows.drop(columns="table").reset_index(drop=True), closing, 3, unseen
         )
 
@@ -113,35 +117,60 @@ def _table_17() -> TableExhibit:
     params = calibrate(Technology(effort="chosen")).params
     values = params.columns | dict(jax.jit(_quantities)(solve(Technology(), params).unknowns, params.columns))
     rows = []
-    for name, published in _published("published_parameters.csv").set_index("name").iterrows():
+    for name, published in _published("published_parameters.csv", params.labels).set_index("name").iterrows():
         computed = pd.Series(np.asarray(values[name]), params.labels)
-        misses = int((~(np.abs(computed - published) <= 0.02)).sum())
+        misses = int((~(np.abs(computed - published.astype(float)) <= 0.02)).sum())
         known = str(name).startswith(("A_", "c_single"))
         verdict = f"no in {misses}: {'the printed row does not follow from the others' if known else 'unknown'}"
         rows.append({"name": name, "source": "computed", **computed, "agrees": verdict if misses else "yes"})
         rows.append({"name": name, "source": "published", **published, "agrees": ""})
     note = "Here a cell agrees if it is within 0.02."
-    return TableExhibit("table_17", "Table 17. Calibrated parameters", pd.DataFrame(rows), [note], 2)
+    return with_published("table_17", "Table 17. Calibrated parameters", pd.DataFrame(rows), [note], 2)
 
 
 def _figure_2(fit: Fit) -> FigureExhibit:
     economies = economies_from(Technology(technology="frozen"), fit, None, {})
     plan = plan_for(economies, None, None, "technology", shapley=False)
     outcomes = plan.outcomes(plan.run(fit.params)[0], list(_GAPS))[0]
-    experiment, data = (pd.DataFrame(values.T, fit.params.labels, list(_GAPS)) for values in outcomes)
+    experiment, data = (
+        pd.DataFrame(values.T, fit.params.labels, words_of(fit.model).of(list(_GAPS))) for values in outcomes
+    )
     figure = drawn_by("before_and_after", data, experiment, ("data", "the US, with this country's technology"))
     return FigureExhibit("figure_2", "Figure 2. Effects of technology choice on the gender gaps", figure)
 
 
+def _plot(frame: pd.DataFrame) -> FigureExhibit:
+    cells = [
+        Cell(
+            kind := statistic.replace("_", " "),
+            f"Table {row['table']}, {row['factors']}"
+            + f" ({row['variant']})" * (row["variant"] != "baseline")
+            + f", {kind}",
+            row[statistic],
+            row[f"{statistic}_published"],
+            statistic not in row["agrees"],
+        )
+        for _, row in frame.iterrows()
+        for statistic in _STATISTICS
+    ]
+    first = frame.iloc[0]
+    answer = (
+        f"Technology alone gives {first['variance_ratio']:.0%} of the variance of {_GAPS[first['outcome']]} across "
+        f"countries, where the paper has {first['variance_ratio_published']:.0%}."
+    )
+    return against_published(cells, f"cells of the paper's Tables 1-{frame['table'].max()}", _RULE, answer)
+
+
 def exhibits(fit: Fit, quick: bool, setups: Sequence[str]) -> Iterator[Exhibit]:
-    published = _published("published.csv")
+    published = _published("published.csv", _STATISTICS)
     main, rest = published[published["table"] <= 3], published[published["table"] > 3]
     how = (
         "Each country takes the US parameters except for the factors named, with technology frozen. "
         f"Calibrated by gradient: {int(fit.converged.sum())} of {len(fit.params)} countries converged."
     )
     computed = decompose(fit.model, fit).assign(variant="baseline")
-    yield from _tables(_compared(main, computed), "Cross-country variation in", ["variant"], [how])
+    compared = [_compared(main, computed)]
+    yield from _tables(compared[0], "Cross-country variation in", ["variant"], [how])
     yield _figure_2(fit)
     if not quick:
         computed, notes = _robustness(rest["factors"].unique().tolist())
@@ -149,5 +178,7 @@ def exhibits(fit: Fit, quick: bool, setups: Sequence[str]) -> Iterator[Exhibit]:
             "In the two variants with capital the paper prints ratios of standard deviations, so those are "
             "what variance_ratio holds there. Composite leisure assumes epsilon = -2."
         )
-        yield from _tables(_compared(rest, computed), "Robustness of", [], [read_as, *notes])
+        compared.append(_compared(rest, computed))
+        yield from _tables(compared[1], "Robustness of", [], [read_as, *notes])
         yield _table_17()
+    yield _plot(pd.concat(compared, ignore_index=True))

@@ -23,12 +23,15 @@ class TableExhibit(ShownAsFrame):
     notes: Sequence[str] = ()
     decimals: int | None = None  # for reading; files for programs keep every digit
     hidden: Sequence[str] = ()  # columns that the title already tells a reader
+    findings: Sequence[str] = ()  # sentences for the top of the page
+    is_detail: bool = False  # folded away on a page, however short
+    as_printed: pd.DataFrame | None = None  # the frame for reading, where published figures keep their own digits
 
     def to_frame(self) -> pd.DataFrame:
         return self.frame
 
     def for_reading(self) -> pd.DataFrame:
-        frame = self.frame.drop(columns=list(self.hidden))
+        frame = (self.frame if self.as_printed is None else self.as_printed).drop(columns=list(self.hidden))
         return frame.rename(columns=lambda name: "published" if str(name).endswith("_published") else name)
 
     def _heading(self) -> str:
@@ -42,6 +45,8 @@ class FigureExhibit(eqx.Module):
     title: str
     figure: Callable[[], "Figure"]  # drawn only on request, since Matplotlib is slow to import
     notes: Sequence[str] = ()
+    findings: Sequence[str] = ()
+    leads: bool = False  # the first that does is the page's main figure
 
 
 #: One item of a report.

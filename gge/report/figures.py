@@ -1,9 +1,12 @@
 """The figures, drawn without pyplot so that they need no screen and leave the user's settings alone."""
 
+import contextlib
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
-from pathlib import Path
+from contextvars import ContextVar
 from typing import Any
 
 import matplotlib
@@ -16,11 +19,27 @@ from matplotlib.lines import Line2D
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator
 
-from gge.io.files import output_file
+from gge.modelling.display import format_cell
 
 #: Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#444444", "#999999")
-_WIDTH = 9.0
+_WIDTH, _NARROW_WIDTH = 9.0, 4.2
+_LETTERS_AN_INCH, _MOST_MISSES_NAMED = 13, 24
+_is_narrow: ContextVar[bool] = ContextVar("gge_is_narrow", default=False)
+
+
+@contextlib.contextmanager
+def narrow() -> Iterator[None]:
+    """Figures drawn meanwhile are laid out for a phone."""
+    token = _is_narrow.set(True)
+    try:
+        yield
+    finally:
+        _is_narrow.reset(token)
+
+
+def _width() -> float:
+    return _NARROW_WIDTH if _is_narrow.get() else _WIDTH
 
 
 def style() -> AbstractContextManager[None]:
@@ -41,25 +60,29 @@ def style() -> AbstractContextManager[None]:
     )
 
 
-def save(figure: Figure, path: Path) -> None:
-    with output_file(path) as partial, style():
-        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=150)
+def _wrapped(text: str, inches: float) -> str:
+    letters = int(_LETTERS_AN_INCH * inches)
+    return "\n".join(textwrap.fill(line, letters, break_long_words=False) for line in str(text).splitlines())
 
 
 def _panels(titles: Sequence[str], height: float, most_across: int = 4, **sharing: Any) -> tuple[Figure, list[Axes]]:
-    down = math.ceil(len(titles) / most_across)
+    down = math.ceil(len(titles) / (most_across if not _is_narrow.get() else 1 + (len(titles) > 3)))
     across = math.ceil(len(titles) / down)
-    figure = Figure((min(_WIDTH, 2 + 3.5 * across), 0.4 + height * down), layout="constrained")
+    width = min(_width(), 2 + 3.5 * across)
+    figure = Figure((width, 0.4 + height * down), layout="constrained")
     axes = list(figure.subplots(down, across, squeeze=False, **sharing).ravel())
     for ax, title in zip(axes, titles, strict=False):
-        ax.set_title(title)
+        ax.set_title(_wrapped(title, (width - (1.8 if sharing.get("sharey") and across > 2 else 1)) / across))
     for spare in axes[len(titles) :]:
         spare.set_visible(False)
     return figure, axes[: len(titles)]
 
 
 def _legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:
-    figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 5))
+    labels = [_wrapped(label, figure.get_figwidth() - 0.6) for label in labels]
+    widest = max(len(line) for label in labels for line in label.splitlines() or [""])
+    columns = max(int(figure.get_figwidth() / (0.6 + widest / 15)), 1)
+    figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 5, columns))
 
 
 def _name_rows(ax: Axes, labels: Sequence[str]) -> None:
@@ -74,8 +97,8 @@ def before_and_after(before: pd.DataFrame, after: pd.DataFrame, names: tuple[str
     for ax, outcome in zip(axes, before.columns, strict=True):
         ax.hlines(rows, before[outcome], after[outcome], color="#bbbbbb", zorder=1)
         marks = [
-            ax.scatter(before[outcome], rows, color=COLOURS[0]),
-            ax.scatter(after[outcome], rows, facecolors="white", edgecolors=COLOURS[1], linewidths=1.5, s=22),
+            ax.scatter(before[outcome], rows, color=COLOURS[0], s=22),
+            ax.scatter(after[outcome], rows, facecolors="none", edgecolors=COLOURS[1], linewidths=1.5, s=50),
         ]
         ax.xaxis.set_major_locator(MaxNLocator(3))
         ax.margins(x=0.1)
@@ -85,7 +108,8 @@ def before_and_after(before: pd.DataFrame, after: pd.DataFrame, names: tuple[str
 
 
 def heat_map(values: pd.DataFrame, meaning: str) -> Figure:
-    figure = Figure((min(_WIDTH, 3.5 + 0.5 * values.shape[1]), 2 + 0.27 * len(values)), layout="constrained")
+    size = (min(_WIDTH + 2, 4.5 + 0.5 * values.shape[1]), 2 + 0.3 * len(values))
+    figure, values = Figure(size, layout="constrained"), values.rename(index=lambda name: _wrapped(name, 3))
     ax, cells = figure.subplots(), values.to_numpy(float)
     finite = np.abs(cells[np.isfinite(cells)])
     reach = max(np.quantile(finite, 0.95), 1e-9) if finite.size else 1.0  # one large cell must not bleach the rest
@@ -104,9 +128,11 @@ def heat_map(values: pd.DataFrame, meaning: str) -> Figure:
     return figure
 
 
-def bars(values: pd.DataFrame, meaning: str, digits: str = "{:z.2f}") -> Figure:
+def bars(
+    values: pd.DataFrame, meaning: str, digits: str = "{:z.2f}", most_across: int = 4, one_scale: bool = False
+) -> Figure:
     """A panel for each column, a bar for each row."""
-    figure, axes = _panels(list(values.columns), 1.0 + 0.28 * len(values), sharey=True)
+    figure, axes = _panels(list(values.columns), 1.0 + 0.28 * len(values), most_across, sharey=True, sharex=one_scale)
     for ax, name in zip(axes, values.columns, strict=True):
         drawn = ax.barh(range(len(values)), values[name], color=np.where(values[name] < 0, COLOURS[1], COLOURS[0]))
         ax.bar_label(drawn, fmt=digits, padding=2, fontsize=8)
@@ -116,6 +142,67 @@ def bars(values: pd.DataFrame, meaning: str, digits: str = "{:z.2f}") -> Figure:
         _name_rows(ax, list(values.index))
     figure.supxlabel(meaning, fontsize=9)
     return figure
+
+
+def against(cells: pd.DataFrame, other: str) -> Figure:
+    """`computed` against `other`, by `kind`. Each that `agrees` not has a number, and its `name` in a key."""
+    misses = cells[~cells["agrees"]].head(_MOST_MISSES_NAMED)
+    lines = [
+        _wrapped(f"{i + 1}. {cell.name}: {cell.computed:z.3g}, not {format_cell(cell.other)}", 4.6).replace(
+            "\n", "\n     "
+        )
+        for i, cell in enumerate(misses.itertuples())
+    ]
+    if unnamed := (~cells["agrees"]).sum() - len(misses):
+        lines.append(f"and {unnamed} more")
+    key, key_height = "\n".join(lines), 0.15 * sum(line.count("\n") + 1 for line in lines)
+    cells, misses = (frame.astype({"other": float}) for frame in (cells, misses))
+    if not lines:
+        figure = Figure((min(_width(), 5.0), 4.4), layout="constrained")
+        ax = figure.subplots()
+    elif _is_narrow.get():
+        figure = Figure((_NARROW_WIDTH, 4.2 + key_height), layout="constrained")
+        ax, beside = figure.subplots(2, height_ratios=[4, key_height])
+    else:
+        figure = Figure((_WIDTH, max(4.6, key_height + 0.3)), layout="constrained")
+        ax, beside = figure.subplots(1, 2, width_ratios=[1.2, 1])
+    if lines:
+        beside.axis("off")
+        beside.text(0, 1, key, va="top", fontsize=8, linespacing=1.3, in_layout=False)
+
+    for (kind, some), marker in zip(cells.groupby("kind", sort=False), itertools.cycle("os^D"), strict=False):
+        ax.plot(some["other"], some["computed"], marker, markersize=4, alpha=0.6, label=kind)
+    ax.plot(
+        misses["other"], misses["computed"], "o", color="black", fillstyle="none", markersize=9, markeredgewidth=0.7
+    )
+    sizes = cells[["other", "computed"]].abs().stack()
+    if sizes.max() > 20 * sizes[sizes > 0].quantile(0.25):  # else most would crowd into a corner
+        linear = 10 ** np.floor(np.log10(sizes[sizes > 0].quantile(0.25)))
+        for axis, set_scale in ((ax.xaxis, ax.set_xscale), (ax.yaxis, ax.set_yscale)):
+            set_scale("symlog", linthresh=linear)
+            axis.set_major_formatter("{x:g}")
+    ends = [np.nanmin(cells[["other", "computed"]]), np.nanmax(cells[["other", "computed"]])]
+    ax.plot(ends, ends, color="#999999", linewidth=0.8, zorder=0)
+    ax.set(xlabel=other, ylabel="computed by gge")
+    ax.legend(loc="upper left")
+    _number(ax, misses[["other", "computed"]].to_numpy())
+    return figure
+
+
+def _number(ax: Axes, points: np.ndarray) -> None:
+    """Each number goes to the nearest free place around its point."""
+    ax.autoscale_view()
+    places = 280 * (ax.transScale + ax.transLimits).transform(points.reshape(-1, 2))  # in about the points of type
+    ring = np.exp(2j * np.pi * (np.arange(12) / 12 - 1 / 8))
+    offsets, taken = np.concatenate([radius * ring for radius in (14, 26, 38, 50)]), list(places @ [1, 1j])
+    for i, (point, place) in enumerate(zip(points, places @ [1, 1j], strict=True)):
+        spots = place + offsets
+        is_free = np.abs(spots[:, None] - np.array(taken)).min(axis=1) > 12
+        offset = offsets[np.argmax(is_free & (np.abs(spots.real - spots.imag) > 10))]  # and off the diagonal
+        taken.append(place + offset)
+        leader = {"arrowstyle": "-", "linewidth": 0.4, "shrinkA": 0, "shrinkB": 4}
+        where: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "center"}
+        ax.annotate(str(i + 1), point, (offset.real, offset.imag), fontsize=8, arrowprops=leader, **where)
 
 
 def stacked_bars(by_person: Mapping[str, pd.DataFrame]) -> Figure:

@@ -9,26 +9,24 @@ from numpy.typing import ArrayLike
 
 from gge.analysis import decompose as decomposing
 from gge.analysis.change import decompose_change
+from gge.analysis.counterfactual import Holds
 from gge.analysis.economies import Economies
 from gge.analysis.experiments import for_decomposing
 from gge.analysis.sensitivity import sensitivity
+from gge.calibration.fit import Fit
 from gge.equilibrium.solve import Equilibrium, solve
-from gge.equilibrium.transition import Transition, transition
-from gge.errors import InputError, collected
+from gge.errors import InputError, collected, warn
 from gge.modelling.display import economies_across, with_whole_labels
 from gge.modelling.inspection import declaration
 from gge.modelling.row_index import YEAR, RowIndex, year_column
 from gge.modelling.system import system_of
 from gge.report.exhibits import Exhibit, FigureExhibit, TableExhibit, drawn_by
+from gge.report.reform import reform
+from gge.report.rows import MOST_ECONOMIES_DRAWN, by_label
+from gge.report.wording import Words, capitalised, counted, percent, words_of
 
-_MOST_ECONOMIES_DRAWN, _MOST_LINES, _MOST_PANELS = 24, 12, 12
+_MOST_LINES, _MOST_PANELS = 12, 12
 _MOST_OUTCOMES_MAPPED, _MOST_PARAMETERS_MAPPED = 14, 48
-
-
-def _drawn(rows: RowIndex) -> list[int]:
-    """The rows that fit in a figure; of a panel, each country's last year."""
-    last = {rows.economies[row]: row for row in np.argsort(year_column(rows.years), kind="stable").tolist()}
-    return (sorted(last.values()) if rows.is_panel else list(range(len(rows.labels))))[:_MOST_ECONOMIES_DRAWN]
 
 
 def _over_time(name: str, title: str, rows: RowIndex, values: Mapping[str, ArrayLike]) -> FigureExhibit:
@@ -42,71 +40,65 @@ def _over_time(name: str, title: str, rows: RowIndex, values: Mapping[str, Array
     )
 
 
-def by_label(equilibrium: Equilibrium, of: Sequence[str]) -> pd.DataFrame:
-    return pd.DataFrame(equilibrium.matrix(of), equilibrium.params.labels, list(of)).iloc[
-        _drawn(equilibrium.params.row_index)
-    ]
-
-
-def path_panels(path: Transition, before: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """For each outcome in `before`, dates by economies, with the old steady state first."""
-    dates = pd.Index(range(-1, path.status.shape[1]), name="date")
-    rows = RowIndex(path.labels).rows_of(before.index)
-    outcomes = system_of(path.period).outcome_names.by_element(path.outcomes)
-    return {
-        name: pd.DataFrame(np.c_[before[name], outcomes[name][rows]].T, dates, before.index)
-        for name in before
-        if name in outcomes
-    }
-
-
-def overview(economies: Economies) -> Iterator[Exhibit]:
+def overview(economies: Economies, hold: Holds) -> Iterator[Exhibit]:
     model, fit, system = economies.model, economies.fit, system_of(economies.model)
     calibrated = dataclasses.replace(economies, changes={})
     now, headline = solve(model, economies.baseline), system.headline[:6]
-    is_panel = economies.baseline.row_index.is_panel
+    is_panel, words = economies.baseline.row_index.is_panel, words_of(model)
     some = (
-        [f"Figures of single rows show each one's last year, for at most {_MOST_ECONOMIES_DRAWN}."]
+        [f"Figures of single rows show each one's last year, for at most {MOST_ECONOMIES_DRAWN}."]
         if is_panel
-        else [f"Figures show the first {_MOST_ECONOMIES_DRAWN} economies."] * (len(now.status) > _MOST_ECONOMIES_DRAWN)
+        else [f"Figures show the first {MOST_ECONOMIES_DRAWN} economies."] * (len(now.status) > MOST_ECONOMIES_DRAWN)
     )
-    if is_panel and np.any(now.converged):
-        yield from _panel(calibrated, now, headline)
+    yield from _calibration(fit, now, some)
+    if np.any(now.converged):
+        if is_panel:
+            yield from _panel(calibrated, now, headline, words)
+        if changes := economies.changes or declaration(model, "reform"):
+            yield from reform(dataclasses.replace(economies, changes=changes), hold, now, headline, words)
+        elif hold:
+            warn("hold: no effect, as nothing changes. Add --set.")
+        mixed = dataclasses.replace(calibrated, model=for_decomposing(model))
+        if is_panel:
+            yield from _change(mixed, headline, words)
+        elif len(now.status) > 1:
+            yield from _decompositions(mixed, headline, words)
+        elasticities = _elasticities(calibrated, now, words)
+        yield dataclasses.replace(elasticities, findings=()) if changes else elasticities  # a few findings will do
+        if declaration(model, "time_use"):
+            times = {
+                who: by_label(now, list(uses.values()), words).set_axis(list(uses), axis=1)
+                for who, uses in model.time_use.items()
+            }
+            yield FigureExhibit("time_use", "Time use by sex", drawn_by("stacked_bars", times))
+
+
+def _calibration(fit: Fit | None, now: Equilibrium, notes: Sequence[str]) -> Iterator[Exhibit]:
     if fit is not None:
-        yield TableExhibit("parameters", "Parameters", economies_across(fit.to_frame()))
+        yield TableExhibit("parameters", "Parameters", economies_across(fit.to_frame()), is_detail=True)
         if len(moments := fit.moments()):
-            yield _fit_table(moments, fit.params.row_index)
-    yield TableExhibit("equilibrium", "The calibrated equilibrium", economies_across(now.to_frame()), some)
-    if not np.any(now.converged):
-        return
-    if declaration(model, "time_use"):
-        times = {
-            who: by_label(now, list(uses.values())).set_axis(list(uses), axis=1) for who, uses in model.time_use.items()
-        }
-        yield FigureExhibit("time_use", "Time use by sex", drawn_by("stacked_bars", times))
-    if changes := economies.changes or declaration(model, "reform"):
-        yield from _counterfactual(dataclasses.replace(economies, changes=changes), now, headline)
-    yield _elasticities(calibrated, now)
-    mixed = dataclasses.replace(calibrated, model=for_decomposing(model))
-    if is_panel:
-        yield from _change(mixed, headline)
-    elif len(now.status) > 1:
-        yield from _decompositions(mixed, headline)
+            yield dataclasses.replace(_fit_table(moments, fit), is_detail=True)
+    failed, frame = int(np.sum(~now.converged)), economies_across(now.to_frame())
+    findings = [f"There is no equilibrium for {failed:,} of {len(now.status):,} rows."] * (failed > 0)
+    yield TableExhibit("equilibrium", "The calibrated equilibrium", frame, notes, findings=findings, is_detail=True)
 
 
-def _panel(economies: Economies, now: Equilibrium, headline: Sequence[str]) -> Iterator[Exhibit]:
+def _panel(economies: Economies, now: Equilibrium, headline: Sequence[str], words: Words) -> Iterator[Exhibit]:
     rows, params = economies.baseline.row_index, economies.baseline
     if len(set(rows.years)) > 1:
         yield _over_time(
-            "over_time", "Outcomes over time", rows, dict(zip(headline, now.matrix(headline).T, strict=True))
+            "over_time", "Outcomes over time", rows, dict(zip(words.of(headline), now.matrix(headline).T, strict=True))
         )
         if economies.fit is not None and (free := economies.fit.free[:_MOST_PANELS]):
             yield _over_time(
-                "parameters_over_time", "Calibrated parameters over time", rows, {k: params[k] for k in free}
+                "parameters_over_time",
+                "Calibrated parameters over time",
+                rows,
+                {words.beside(k): params[k] for k in free},
             )
 
 
-def _change(economies: Economies, headline: Sequence[str]) -> Iterator[Exhibit]:
+def _change(economies: Economies, headline: Sequence[str], words: Words) -> Iterator[Exhibit]:
     """From the first to the last of the years that most countries have."""
     rows = economies.baseline.row_index
     counts = pd.Series(year_column(rows.years)).value_counts()
@@ -123,68 +115,67 @@ def _change(economies: Economies, headline: Sequence[str]) -> Iterator[Exhibit]:
     mean = frame.groupby(["factor", "outcome"], sort=False)["change"].mean().unstack(sort=False).dropna(axis=1)
     count = frame.dropna(subset="change").iloc[:, 0].nunique()
     if mean.size:
+        mean = mean.set_axis(words.of(list(mean.columns)), axis=1)
+        first, of_some = mean.iloc[:, 0], f", in the mean of {counted(count, rows.label)}" * (count > 1)
+        finding = (
+            f"From {years[0]} to {years[-1]}, {first.name} changes by {first.sum():z.3g}{of_some}. The largest part, "
+            f"{first[first.abs().idxmax()]:z.3g}, is due to the factor {first.abs().idxmax()}."
+        )
         yield FigureExhibit(
             "change_bars",
             title,
             drawn_by("bars", mean, "Shapley contribution" + f", mean of {count}" * (count > 1), "{:z.3g}"),
+            findings=[finding],
         )
-    yield TableExhibit("change", f"{title}, as numbers", frame, said)
+    yield TableExhibit("change", f"{title}, as numbers", frame, said, is_detail=True)
 
 
-def _fit_table(moments: pd.DataFrame, rows: RowIndex) -> TableExhibit:
-    label, whole = moments.columns[0], with_whole_labels(moments)
+def _fit_table(moments: pd.DataFrame, fit: Fit) -> TableExhibit:
+    label, whole, rows = moments.columns[0], with_whole_labels(moments), fit.params.row_index
+    fitted = rows.labels[0] if len(rows.labels) == 1 else counted(len(rows.labels), "row" if rows.is_panel else label)
     largest = (moments["model"] - moments["data"]).abs().max()
     notes = [f"The largest difference between model and data is {largest:.2g}."]
     if largest < 1e-8 and (moments["status"] == "converged").all():  # a second, equal column would say nothing
         wide = whole.pivot(index=label, columns="target", values="data")
         wide = wide.loc[whole[label].unique(), moments["target"].unique()].rename_axis(columns=None).reset_index()
-        return TableExhibit("fit", "The fit: targets, all met", economies_across(rows.with_years(wide)), notes)
-    return TableExhibit("fit", "The fit: data beside model", moments, notes)
-
-
-def _counterfactual(economies: Economies, now: Equilibrium, headline: Sequence[str]) -> Iterator[Exhibit]:
-    what = ", ".join(
-        f"{k} = {v:g}"
-        if np.ndim(v) == 0 and not isinstance(v, dict)
-        else f"{k} = {dict(v)}"
-        if isinstance(v, dict)
-        else f"new values of {k}"
-        for k, v in economies.changes.items()
-    )
-    after = solve(economies.model, economies.params)
-    figure = drawn_by(
-        "before_and_after", by_label(now, headline), by_label(after, headline), ("calibrated to the data", what)
-    )
-    yield FigureExhibit("counterfactual", f"Data against the counterfactual {what}", figure)
-    yield TableExhibit("counterfactual_outcomes", f"Outcomes with {what}", economies_across(after.to_frame()))
-    if economies.model.period is not None:
-        path = transition(economies.model, economies.baseline, economies.params, {}, 10)
-        panels = path_panels(path, by_label(now, headline))
-        yield FigureExhibit(
-            "transition",
-            f"The transition after a surprise move to {what}",
-            drawn_by("lines", panels),
-            ["Date -1 is the steady state before the move."],
+        return TableExhibit(
+            "fit",
+            "The fit: targets, all met",
+            economies_across(rows.with_years(wide)),
+            notes,
+            findings=[f"gge's calibration to {fitted} meets every target."],
         )
+    failed = int(np.sum(~np.asarray(fit.converged)))
+    finding = f"gge's calibration to {fitted} " + (
+        f"fails for {failed:,}." if failed else f"misses its targets by at most {largest:.2g}."
+    )
+    return TableExhibit("fit", "The fit: data beside model", moments, notes, findings=[finding])
 
 
-def _elasticities(economies: Economies, now: Equilibrium) -> FigureExhibit:
+def _elasticities(economies: Economies, now: Equilibrium, words: Words) -> FigureExhibit:
     system, labels = system_of(economies.model), economies.labels
     usable = [label for label, ok in zip(labels, now.converged, strict=True) if ok]
     named = [labels[row] for row in economies.baseline.row_index.named.get(economies.model.base or "", ())]
     label = next((label for label in reversed(named) if label in usable), usable[0])
     one = dataclasses.replace(economies, baseline=economies.baseline.select(label), fit=None)
     of = system.outcome_names.expanded([*system.headline, *economies.model.calibration.targets])[:_MOST_OUTCOMES_MAPPED]
-    found = sensitivity(one, of, None, recalibrate=False)
+    with collected():  # all that there is to say of this equilibrium has been said
+        found = sensitivity(one, of, None, recalibrate=False)
     table = found.pivot(index="of", columns="wrt", values="elasticity").loc[of, found["wrt"].unique()]
     note = "Percentage change in an outcome (row) as a parameter (column) grows 1% in size, without recalibrating."
     if (count := table.shape[1]) > _MOST_PARAMETERS_MAPPED:
         table = table.loc[:, table.abs().max().rank(method="first", ascending=False) <= _MOST_PARAMETERS_MAPPED]
         note += f" Of {count:,} parameters, these are the {table.shape[1]} with the largest elasticities."
-    return FigureExhibit("elasticities", f"Elasticities: {label}", drawn_by("heat_map", table, "elasticity"), [note])
+    table, findings = table.set_axis(words.of(of)), []
+    if (first := table.iloc[0].dropna()).any():
+        strongest, where = first.abs().idxmax(), f"In {label}, " * (len(labels) > 1)
+        answer = f"{where}{first.name} responds most to {words.beside(strongest)}"
+        findings.append(f"{capitalised(answer)}, with an elasticity of {first[strongest]:.3g}.")
+    figure = drawn_by("heat_map", table, "elasticity")
+    return FigureExhibit("elasticities", f"Elasticities: {label}", figure, [note], findings)
 
 
-def _decompositions(economies: Economies, headline: Sequence[str]) -> Iterator[Exhibit]:
+def _decompositions(economies: Economies, headline: Sequence[str], words: Words) -> Iterator[Exhibit]:
     """An experiment without an equilibrium is a finding here, noted under its table, and not a failed run."""
     for shapley, name, title in (
         (False, "experiments", "Cross-economy experiments"),
@@ -204,8 +195,13 @@ def _decompositions(economies: Economies, headline: Sequence[str]) -> Iterator[E
             shares = frame.pivot(index="factor", columns="outcome", values="share").loc[
                 list(plan.factors), list(headline)
             ]
-            yield FigureExhibit(
-                "shapley_bars", title, drawn_by("bars", shares.dropna(axis=1), "share of the variance across economies")
-            )
+            drawn = shares.set_axis(words.of(headline), axis=1).dropna(axis=1)
+            findings = [
+                f"Of the variance in {name} across {counted(len(economies.labels), economies.model.label)}, the factor "
+                f"{share.idxmax()} has the largest share, {percent(share.max())}{', which others offset' * bool(share.max() > 1)}."
+                for name, share in drawn.iloc[:, :1].items()
+            ]
+            figure = drawn_by("bars", drawn, "share of the variance across economies")
+            yield FigureExhibit("shapley_bars", title, figure, findings=findings)
             title, frame = "Shapley shares, as numbers", shares.rename_axis(columns=None).reset_index()
-        yield TableExhibit(name, title, frame, notes, decimals=3)
+        yield TableExhibit(name, title, frame, notes, decimals=3, is_detail=True)

@@ -88,7 +88,7 @@ def test_gains_by_generation(published):
     )
     assert path["gain_retired"][0] == pytest.approx((1 + path["rental_rate"][0]) / (1 + before["rental_rate"]) - 1)
     steady = gge.solve(MODEL, published.replace(phi=1), welfare=True).outcomes["gain_couple"][0]
-    assert path["gain_all"].iloc[-1] == pytest.approx(steady, abs=1e-9)
+    assert path["gain_all"].iloc[-1] == pytest.approx(float(steady), abs=1e-9)
     with pytest.raises(gge.InputError, match="not defined where mu moves"):
         gge.transition(MODEL, published, set={"mu": 0.5}, welfare=True)
 
@@ -122,7 +122,7 @@ def test_transitions_are_differentiable(published):
     expected = [central(lambda h: later(0.8 + h, 0.05)), central(lambda h: later(0.8, 0.05 + h))]
     np.testing.assert_allclose(jax.grad(later, (0, 1))(0.8, 0.05), expected, rtol=1e-6)
     bend = (later(0.801, 0.05) - 2 * later(0.8, 0.05) + later(0.799, 0.05)) / 1e-6
-    assert jax.hessian(later)(0.8, 0.05) == pytest.approx(bend, rel=1e-4)
+    assert jax.hessian(later)(0.8, 0.05) == pytest.approx(float(bend), rel=1e-4)
 
 
 def test_sensitivity_and_target(published):

@@ -8,6 +8,7 @@ import pytest
 
 import gge
 from gge.models import Schooling, Sectors
+from gge.replication.schooling import at_fixed_wage_ratio
 from tests.helpers import central, external, free_values, row_of, utilities_at
 
 ACTIVITIES = ("Ah", "Mh", "Sh", "Ar", "Mr", "Sr", "l")
@@ -115,7 +116,7 @@ def test_primitive_conditions_hold(model, source):
         for row in range(len(params)):
             left, utility = gaps(row_of(params, row), row_of(found.outcomes, row))
             np.testing.assert_allclose(left, 0, atol=1e-7)
-    assert utilities_at(found, row, 1.1) == pytest.approx({"couple": utility}, rel=1e-10)
+    assert utilities_at(found, row, 1.1) == pytest.approx({"couple": float(utility)}, rel=1e-10)
 
 
 def test_welfare_is_refused_where_a_normalisation_leaves_it_undefined():
@@ -133,6 +134,14 @@ def test_schooling_without_schooling_and_subsistence_is_sectors():
     np.testing.assert_allclose(
         found.matrix(expected.outcomes), expected.matrix(expected.outcomes), rtol=1e-11, equal_nan=False
     )
+
+
+def test_paths_at_a_fixed_wage_ratio_meet_the_general_equilibrium_at_its_own():
+    fit = gge.calibrate(Schooling(), only="low (illustrative)")
+    moved = gge.solve(Schooling(), fit.params.replace(Z_Sr=1.3)).outcomes
+    paths = at_fixed_wage_ratio(Schooling(), fit.params.replace(Z_Sr=1.3), "Z_Sr", np.array([1.0, 1.3]))
+    assert paths["schooling_f"].iloc[1, 0] == pytest.approx(float(moved["schooling_f"][0]), rel=1e-9)
+    assert abs(paths["schooling_f"].iloc[0, 0] - fit.data["schooling_f"][0]) > 1e-3  # the wage ratio stayed behind
 
 
 def test_the_root_is_reported_as_a_saddle():

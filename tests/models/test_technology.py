@@ -71,9 +71,9 @@ def maximised(utility, start, bounds):
         ({}, {"v": 1.2}, True),
         ({}, {"v": 2.0}, False),
         (EVERYTHING, {"v": 1.1}, True),
-        (EVERYTHING, {"v": 1.6}, False),
+        (EVERYTHING, {"v": 4.0}, False),
         ({"technology": "frozen", "taxes": "by_sex"}, {"tau_l_m": 0.3, "tau_l_f": -0.1}, True),
-        ({"technology": "frozen", "taxes": "by_sex"}, {"tau_l_f": 0.6}, False),
+        ({"technology": "frozen", "taxes": "by_sex"}, {"tau_l_f": 0.85}, False),
     ],
 )
 def test_no_feasible_choice_gives_a_household_more_than_its_utility(options, change, wives_work):

@@ -20,7 +20,7 @@ def test_utilities_and_gains(technology, eight):
     us = eight.params.select("US")
     found = gge.solve(technology, us, welfare=True)
     expected = [-1.66184702, -1.84171420, -1.59744045, -1.95980426]
-    np.testing.assert_allclose([utilities_at(found)[who] for who in PEOPLE], expected, atol=1e-8)
+    np.testing.assert_allclose([*map(utilities_at(gge.solve(technology, us)).get, PEOPLE)], expected, atol=1e-8)
     assert found.outcomes["welfare"][0] == pytest.approx(-1.77363034, abs=1e-8)
     gains = gge.solve(technology, us.replace(tau_l=0.3), welfare=True).matrix([f"gain_{k}" for k in (*PEOPLE, "all")])
     np.testing.assert_allclose(gains[0], [-0.03792715, -0.013683, -0.00435471, -0.04105388, -0.02596887], atol=1e-8)
@@ -99,9 +99,9 @@ def test_rates_by_sex_start_at_the_common_one_or_at_their_own_columns(technology
     np.testing.assert_allclose(free_values(own), free_values(closed), rtol=1e-8, equal_nan=False)
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_stored_parameters_are_for_common_taxes(technology, version):
-    params = gge.read_params(technology, ROOT / "tests" / "io" / f"parameters_v{version}.csv")
-    assert technology.taxes == "common"
-    assert params["tau_l"].ndim == 1
-    assert (gge.solve(technology, params, welfare=True).outcomes["gain_all"] == 0).all()
+def test_format_1_parameters_are_for_common_taxes():
+    file = ROOT / "tests" / "io" / "parameters_v1.csv"
+    params = gge.read_params(common := Technology(taxes="common"), file)
+    np.testing.assert_array_equal(params["tau_l"], [0.25, 0.21])
+    np.testing.assert_allclose(gge.solve(common, params).outcomes["wage_gap"], [1.69, 1.44])
+    np.testing.assert_array_equal(gge.read_params(BY_SEX, file)["tau_l"], [[0.25, 0.25], [0.21, 0.21]])

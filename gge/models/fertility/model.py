@@ -110,7 +110,7 @@ class Fertility(Model):
         who: {"market": f"market_{g}", "child care": f"care_{g}"} for g, who in (("f", "wives"), ("m", "husbands"))
     }
     glossary = {name: column.doc for name, column in _COLUMNS.items()} | {
-        "output_per_capita": "output per couple alive, children included, over productivity",
+        "output_per_capita": "detrended output per living couple",
         "capital": _CAPITAL,
         "child_care": _CHILD_CARE.doc,
         "output": "output per working couple, over productivity",
@@ -120,7 +120,7 @@ class Fertility(Model):
         "market_m": "husband's time in the market",
         "care_f": "wife's time in child care",
         "care_m": "husband's time in child care",
-        "gain_couple": "gain of a couple, over its life",
+        "gain_couple": "gain of a working couple",
         "gain_retired": "gain of the retired, in old age",
     }
 

@@ -1,4 +1,4 @@
-"""Karapanagiotis and Reimers (2023): why the schooling gap closes while the wage gap persists."""
+"""Karapanagiotis and Reimers (2024): why the schooling gap closes while the wage gap persists."""
 
 from gge.models.schooling.model import Schooling
 

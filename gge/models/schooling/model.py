@@ -45,7 +45,7 @@ _SUBSISTENCE = "subsistence over consumption"
 
 
 class Schooling(Model):
-    """Schooling, structural change and the wage gap across income groups (Karapanagiotis and Reimers 2023)."""
+    """Schooling, structural change and the wage gap across income groups (Karapanagiotis and Reimers 2024)."""
 
     closure: Literal["consistent", "appendix", "authors"] = "consistent"
     years: Literal["chosen", "none"] = "chosen"

@@ -1,7 +1,7 @@
 """The demand system of `sectors` and `schooling`.
 
 Activities are agriculture, manufacturing and services (A, M, S), each traditional (h) or modern (r), and
-leisure (l). Labels such as B.4 are Karapanagiotis and Reimers' (2023); those such as (1g) are Reimers' (2020).
+leisure (l). Labels such as B.4 are Karapanagiotis and Reimers' (2024); those such as (1g) are Reimers' (2020).
 """
 
 from typing import NamedTuple

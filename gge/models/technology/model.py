@@ -48,7 +48,7 @@ class Technology(Model):
     welfare_note = (
         "A couple here divides its consumption by fixed weights, so a wife's share does not rise with her earnings. "
         "Whatever draws her into the market can therefore leave her worse off, and her husband better off. That is "
-        "a property of the model; in marriage, her share moves with her wage."
+        "a property of the model. With bargaining, as in gge's marriage, her share moves with her wage."
     )
     unknowns = declared.UNKNOWNS
     columns = declared.COLUMNS
