@@ -17,6 +17,7 @@ nav:
       - marriage: models/marriage.md
       - fertility: models/fertility.md
   - Topics:
+      - policy.md
       - panels.md
       - sets.md
       - equilibria.md
@@ -29,6 +30,7 @@ nav:
       - python.md
       - reference.md
       - files.md
+      - reports.md
   - contributing.md
 
 # With --strict, each of these fails the build.

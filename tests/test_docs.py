@@ -42,7 +42,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "name",
     [
-        "README.md",
+        "policy.md",
         "getting-started.md",
         "python.md",
         "equilibria.md",
@@ -59,6 +59,12 @@ def test_examples_run(name, cli, folder):
     follow(page, cli, folder)
 
 
+def test_the_readme_and_its_answer(cli, folder):
+    (_, _, question), (_, _, answer), *_ = BLOCK.findall(PAGES[0].read_text("utf-8"))
+    assert cli(*shlex.split(question)[1:]).out == answer
+    follow(PAGES[0], cli, folder)
+
+
 def test_the_tutorial(cli, folder):
     follow(ROOT / "docs" / "tutorial.md", cli, folder)
     source, data = (folder / "wedge.py").read_text(), pd.read_csv("economies.csv")
@@ -66,6 +72,13 @@ def test_the_tutorial(cli, folder):
     wedge = 1 - (data["hours_f"] / data["hours_m"]) ** 0.2 / data["wage_gap"]
     np.testing.assert_allclose(gge.calibrate(gge.load_model("wedge.py:Wedge"), data).params["wedge"], wedge)
     assert len(pd.read_parquet("wedge-sweep")) == 3 * 4096
+
+    utilities = next(
+        text for _, kind, text in BLOCK.findall((ROOT / "docs" / "policy.md").read_text("utf-8")) if kind == "text"
+    )
+    (folder / "wedge.py").write_text(source + utilities)
+    best = gge.optimise(gge.load_model("wedge.py:Wedge"), data, maximise="welfare", instrument="wedge")
+    np.testing.assert_allclose(best["wedge"], 0, atol=1e-9)  # the first welfare theorem
 
     (folder / "wedge.py").write_text(source.replace(" + profit", ""))
     assert "goods_market" in cli("check", "wedge.py:Wedge").err

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from gge.errors import listing
+from gge.analysis.welfare import is_about_welfare, offers_welfare, with_welfare
+from gge.errors import InputError, listing
 from gge.modelling.declarations import Parameter
 from gge.modelling.inspection import declaration
 from gge.modelling.loading import BUILT_IN, load_model
@@ -18,6 +19,7 @@ from gge.modelling.schema import (
 from gge.modelling.sets import Symbol
 from gge.modelling.system import System, system_of
 from gge.report.exhibits import TableExhibit
+from gge.report.wording import words_of
 
 
 def all_models() -> pd.DataFrame:
@@ -36,6 +38,14 @@ def _parameter(symbol: Symbol, own: Parameter, roles: dict[str, str]) -> dict[st
     )
     value = float(values[0]) if role == "assumed" and len(values) == 1 else None
     return {"name": str(symbol), "role": role, "value": value, "range": str(own.allowed), "meaning": own.doc}
+
+
+def _welfare(model: Model) -> list[str]:
+    try:
+        outcomes = system_of(with_welfare(model)).outcome_names.symbols if offers_welfare(model) else ()
+    except InputError:  # not under these options
+        return []
+    return [str(symbol) for symbol in outcomes if is_about_welfare(model, [symbol.name])]
 
 
 def one_model(model: Model) -> list[TableExhibit]:
@@ -80,6 +90,7 @@ def one_model(model: Model) -> list[TableExhibit]:
             }
             for s in outcomes.symbols
         ],
+        "Welfare": [{"name": name, "meaning": words_of(model).get(name, "")} for name in _welfare(model)],
         "Factors": [{"name": k, "meaning": ", ".join(names)} for k, names in declaration(model, "factors").items()],
         "Setups": [{"name": k, "meaning": named.doc} for k, named in declaration(model, "setups").items()],
     }

@@ -175,6 +175,14 @@ def _elasticities(economies: Economies, now: Equilibrium, words: Words) -> Figur
     return FigureExhibit("elasticities", f"Elasticities: {label}", figure, [note], findings)
 
 
+def _largest_share(shares: pd.Series, economies: Economies) -> str:
+    across, offset = counted(len(economies.labels), economies.model.label), bool(shares.max() > 1)
+    return (
+        f"Of the variance in {shares.name} across {across}, the factor {shares.idxmax()} has the largest share, "
+        f"{percent(shares.max())}{', which others offset' * offset}."
+    )
+
+
 def _decompositions(economies: Economies, headline: Sequence[str], words: Words) -> Iterator[Exhibit]:
     """An experiment without an equilibrium is a finding here, noted under its table, and not a failed run."""
     for shapley, name, title in (
@@ -196,11 +204,7 @@ def _decompositions(economies: Economies, headline: Sequence[str], words: Words)
                 list(plan.factors), list(headline)
             ]
             drawn = shares.set_axis(words.of(headline), axis=1).dropna(axis=1)
-            findings = [
-                f"Of the variance in {name} across {counted(len(economies.labels), economies.model.label)}, the factor "
-                f"{share.idxmax()} has the largest share, {percent(share.max())}{', which others offset' * bool(share.max() > 1)}."
-                for name, share in drawn.iloc[:, :1].items()
-            ]
+            findings = [_largest_share(share, economies) for _, share in drawn.iloc[:, :1].items()]
             figure = drawn_by("bars", drawn, "share of the variance across economies")
             yield FigureExhibit("shapley_bars", title, figure, findings=findings)
             title, frame = "Shapley shares, as numbers", shares.rename_axis(columns=None).reset_index()
