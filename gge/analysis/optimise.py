@@ -91,7 +91,7 @@ def optimum_table(
     warn(*said)
     parts = [frame.iloc[:, :2]]
     for name in columns:
-        part = {name: frame[name]}
+        part = {name: frame[name] + 0.0}  # and not -0.0
         if errors is not None:
             kinds = ("se", "low", "high") if name in names else ("se",)
             part |= {f"{name}_{kind}": errors.loc[errors["of"] == name, kind].to_numpy() for kind in kinds}

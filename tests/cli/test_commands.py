@@ -79,7 +79,7 @@ def test_a_failed_row_exits_3_and_the_others_are_written(cli):
     [
         ("solve tecnology", "Did you mean 'technology'"),
         ("solve technology --set tau_1=0.3", "Did you mean 'tau_l'"),
-        ("solve technology --set tau_l=41", "tau_l must be in [0, 1)"),
+        ("solve technology --set tau_l=41", "tau_l must be in (-1, 1)"),
         ("solve technology --set tau_l", "NAME=VALUE"),
         ("solve technology --set tau_l=nan", "not a finite number"),
         ("solve technology --set tau_l@=0.3", "label is missing"),
@@ -96,7 +96,7 @@ def test_a_failed_row_exits_3_and_the_others_are_written(cli):
         ("decompose technology --only US", "at least two rows"),
         ("transition technology", "static"),
         ("transition fertility --initial capital=-1", "capital must be in (0, inf)"),
-        ("sweep technology --vary tau_l=0:2 --draws 8", "must be in [0, 1)"),
+        ("sweep technology --vary tau_l=0:2 --draws 8", "must be in (-1, 1)"),
         ("sweep technology --vary v=2:1 --draws 8", "low and a higher"),
         ("sweep technology --vary v=1:2", "--draws"),
         ("sobol technology --vary v=1:2 --draws 100", "power of two"),

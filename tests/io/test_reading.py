@@ -86,7 +86,7 @@ def test_all_faults_are_told_at_once(tmp_path):
         gge.read_data(MODEL, tmp_path / "bad.csv")
     for said in (
         "bad.csv has 6 faults",
-        "row 2 (A), column tau_l: 41 is outside [0, 1)",
+        "row 2 (A), column tau_l: 41 is outside (-1, 1)",
         "write 0.41 or 41%",
         "column market_single_m: 38.5 is outside (0, 1). It should be: market hours of single men, as a share",
         "row 3 (B), column output: the cell is empty",
