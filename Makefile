@@ -5,13 +5,16 @@ PYTHON ?= $(shell for p in $(CANDIDATES); do $$p -c 'import sys; sys.exit(sys.ve
 NEWEST ?= $(shell for p in $(CANDIDATES) $${PYENV_ROOT:-$$HOME/.pyenv}/versions/3.*/bin/python; do \
 	$$p -c 'import sys; v = sys.version_info; v.releaselevel == "final" and print(v.minor, sys.executable)' 2>/dev/null; done | sort -n | tail -n 1 | cut -d ' ' -f 2-)
 
-.PHONY: run test lint docs bench test-newest test-oldest
+.PHONY: run test test-slow lint docs bench test-newest test-oldest
 
 run: .venv/with-core
 	@$(BIN)/gge replicate technology --quick
 
 test: .venv/with-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: .venv/with-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 
 lint: .venv/with-lint
 	$(BIN)/ruff check .
@@ -26,11 +29,11 @@ docs: .venv/with-docs
 bench: .venv/with-bench
 	$(BIN)/python benchmarks
 
-# The solver, the sweeps and the main job on the newest Python at hand, which gets a newer JAX.
+# The solver, the sweeps, policy and the main job on the newest Python at hand, which gets a newer JAX.
 test-newest:
 	"$(NEWEST)" -m venv .venv-newest
 	.venv-newest/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[test]"
-	.venv-newest/bin/python -m pytest -n 2 --dist loadfile tests/solver tests/execution tests/modelling tests/sweeps tests/models/test_technology.py
+	.venv-newest/bin/python -m pytest -n 2 --dist loadfile tests/solver tests/execution tests/modelling tests/sweeps tests/models/test_technology.py tests/analysis/test_welfare.py tests/analysis/test_policy.py
 
 # The tests, with every dependency at the lower bound that pyproject.toml states.
 test-oldest:

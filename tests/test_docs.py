@@ -53,6 +53,7 @@ def folder(tmp_path, monkeypatch):
         "marriage.md",
     ],
 )
+@pytest.mark.slow
 def test_examples_run(name, cli, folder):
     (page,) = (page for page in PAGES if page.name == name)
     assert {"sh", "python"} & {language for _, language, _ in BLOCK.findall(page.read_text("utf-8"))}
@@ -65,6 +66,7 @@ def test_the_readme_and_its_answer(cli, folder):
     follow(PAGES[0], cli, folder)
 
 
+@pytest.mark.slow
 def test_the_tutorial(cli, folder):
     follow(ROOT / "docs" / "tutorial.md", cli, folder)
     source, data = (folder / "wedge.py").read_text(), pd.read_csv("economies.csv")
@@ -84,6 +86,7 @@ def test_the_tutorial(cli, folder):
     assert "goods_market" in cli("check", "wedge.py:Wedge").err
 
 
+@pytest.mark.slow
 def test_the_tutorial_with_sets(cli, folder):
     follow(ROOT / "docs" / "tutorial-sets.md", cli, folder)
     model, fitted = gge.load_model("services.py:Services"), pd.read_csv("fit.csv")

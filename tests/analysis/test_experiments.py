@@ -29,6 +29,7 @@ def test_shapley_shares_average_over_all_orders(seed):
     np.testing.assert_allclose(found["share"], np.mean(gains, axis=0) / variance(columns), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_shapley_shares_of_the_eight_sum_to_one(technology, eight):
     np.testing.assert_allclose(gge.decompose(technology, eight, shapley=True).groupby("outcome")["share"].sum(), 1)
 

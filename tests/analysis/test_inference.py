@@ -20,6 +20,7 @@ def test_standard_errors_match_the_formula_and_are_absent_without_data(se, rtol)
     assert list(found["status"]) == ["converged", "converged", "no_standard_errors"]
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth(technology, eight):
     random, change, of = (np.random.default_rng(0), {"tau_l": 0.4}, [*eight.free, "time_gap_couple", "market_couple_f"])
     truth = gge.standard_errors(technology, only="US", of=of, set=change)["estimate"].to_numpy()

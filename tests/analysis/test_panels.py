@@ -84,6 +84,7 @@ def test_a_panel_of_a_model_whose_rows_are_years_and_of_one_with_a_transition():
     assert (np.abs(path["fertility"] - 1) > 1e-6).tolist() == [False, False, True, True]
 
 
+@pytest.mark.slow
 def test_a_report_and_a_stored_sweep(cli, file, tmp_path):
     model = f"{TOYS}:Market"
     assert cli("report", model, file, "--set", "tax@2010=0", "--out", tmp_path / "report").code == 0
@@ -125,6 +126,7 @@ def test_the_two_ends_may_be_rows_or_countries(fit, between, heads, totals):
 
 
 @pytest.mark.parametrize("pool", [{}, {"pool": "b"}])
+@pytest.mark.slow
 def test_standard_errors_of_a_change(fit, pool):
     asked = {"between": (2000, 2010), "of": "wage", **pool}
 
@@ -153,6 +155,7 @@ def test_senseless_changes(cli, file, flags, said):
     assert result.code == 2 and said in result.err
 
 
+@pytest.mark.slow
 def test_the_penn_world_table_in_one_command(cli):
     source = external("pwt1001.dta")
     result = cli("calibrate", f"{ROOT}/experiments/growth.py:Growth", source, "--skip-incomplete", "--format", "csv")
@@ -165,6 +168,7 @@ def test_the_penn_world_table_in_one_command(cli):
     np.testing.assert_allclose(found["saving"], (raw["delta"] + 0.02) * raw["rnna"] / raw["rgdpna"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_american_time_use_from_2003_to_2016(technology):
     source = external("atus_us_2003_2016.csv")
     assert gge.calibrate(technology, source).converged.tolist() == [True] * 14

@@ -43,6 +43,7 @@ def test_the_ramsey_rule_in_any_unit_and_from_any_start(unit, start):
     np.testing.assert_allclose(found[[*RATES, "welfare", "shadow_revenue"]], expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_and_standard_errors_of_the_optimum(fit):
     hours, names = np.array([1.0, 0.9]), [*RATES, "welfare", "shadow_revenue"]
     in_hours = np.array([central(lambda h, e=e: ramsey(hours + h * e)) for e in np.eye(2)]).T
@@ -58,6 +59,7 @@ def test_derivatives_and_standard_errors_of_the_optimum(fit):
         assert (found["tax[rigid]_low"] < found["tax[rigid]"]).all()
 
 
+@pytest.mark.slow
 def test_the_optimum_under_jax_to_second_order(fit):
     def best(level):
         found = gge.optimum(MODEL, fit.params.select("A"), subject_to={"revenue>=": level}, **LEAST_COST)

@@ -138,6 +138,7 @@ def test_selecting_rows_of_a_pool_is_announced():
         gge.calibrate(MARKET, pool="b", only=np.array(["A", "B"]))
 
 
+@pytest.mark.slow
 def test_calibration_composes_with_jit_and_vmap():
     fitted = jax.jit(jax.vmap(lambda tax: gge.calibrate(MARKET, fix={"tax": tax}).params["b"]))(jnp.array([0.2, 0.6]))
     np.testing.assert_allclose(fitted, [EXACT[:, 1], EXACT[:, 1] * 2**0.5])

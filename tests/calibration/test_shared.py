@@ -39,6 +39,7 @@ def by_place():
     return gge.calibrate(MARKET, UNEVEN, **LOGS, pool_by="place")
 
 
+@pytest.mark.slow
 def test_thousands_of_rows_share_a_parameter():
     """In logs the model is linear, and b is the geometric mean of what each row implies."""
     data = panel(dict.fromkeys(map("P{}".format, range(60)), 50))
@@ -62,6 +63,7 @@ def test_thousands_of_rows_share_a_parameter():
     np.testing.assert_allclose(found["sensitivity"], b / data["hours"] / 3000, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_sharing_within_countries_of_unequal_length(by_place):
     log_b = implied_log_b(UNEVEN).groupby(UNEVEN["place"])
     np.testing.assert_allclose(by_place.params["b"], b := np.exp(log_b.transform("mean")), rtol=1e-10)
@@ -72,6 +74,7 @@ def test_sharing_within_countries_of_unequal_length(by_place):
     np.testing.assert_allclose(np.log(by_year), implied_log_b(UNEVEN).groupby(UNEVEN["year"]).transform("mean"))
 
 
+@pytest.mark.slow
 def test_every_route_to_a_derivative_and_a_standard_error_agrees(by_place):
     def demand(hours):
         return gge.calibrate(MARKET, by_place.data.replace(hours=hours), **LOGS, pool_by="place").params["a"]
@@ -108,6 +111,7 @@ def test_a_normalisation_holds_in_each_country():
     np.testing.assert_allclose(found["elasticity"], UNEVEN["place"] == "A", atol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_l1_loss_over_many_rows_finds_the_median_and_moves_with_it():
     data = panel({"A": 601})
     fit, log_b = gge.calibrate(MARKET, data, **LOGS, loss="l1"), implied_log_b(data)
@@ -127,6 +131,7 @@ def test_a_shared_parameter_that_the_rows_own_can_make_up_for_is_named():
     assert set(gge.standard_errors(MARKET, fit, se="residual")["status"]) == {"not_identified"}
 
 
+@pytest.mark.slow
 def test_many_rows_may_end_at_a_closed_end():
     data = panel({"A": 400})
     targets, fix = ["wage", "hours", "bill"], {"b": 3 * 0.8**0.5}
@@ -190,6 +195,7 @@ def test_senseless_requests(function, asked, said):
         function(MARKET, **{"data": UNEVEN} | asked)
 
 
+@pytest.mark.slow
 def test_intervals_of_a_shared_elasticity_cover_the_truth():
     found = experiment("shared_elasticity")
     assert 0.92 <= found["coverage, residual"] <= 0.98 and 0.92 <= found["coverage, delta"] <= 0.98
@@ -198,6 +204,7 @@ def test_intervals_of_a_shared_elasticity_cover_the_truth():
 
 
 @pytest.mark.parametrize("name", ["BoxBOD", "MGH10", "Thurber"])
+@pytest.mark.slow
 def test_certified_regressions(name):
     for run in nist.runs(external(f"nist-strd/{name}.dat")):
         assert (run["status"], run["digits"] >= 6, run["sd digits"] >= 4) == ("converged", True, True), run

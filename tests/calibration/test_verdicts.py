@@ -19,6 +19,7 @@ def rows(**columns):
     return {"economy": list("ABCDEFG")[: len(next(iter(columns.values())))]} | columns
 
 
+@pytest.mark.slow
 def test_a_maximum_of_the_loss_is_left():
     for w in (
         gge.calibrate(Split()).params["w"],
@@ -55,6 +56,7 @@ def test_a_saddle_of_an_l1_loss_and_a_start_without_slope_are_left():
 @pytest.mark.parametrize(
     ("x", "status"), [([1, 2, 5, 9], "not_identified"), ([1, 2, 2, 9], "converged"), ([1, 2, 9], "converged")]
 )
+@pytest.mark.slow
 def test_a_flat_l1_optimum_is_not_identified(x, status):
     found = gge.standard_errors(Median(), rows(x=x, x_se=[0.1] * len(x)), of="a")
     assert set(found["status"]) == {status}
@@ -74,6 +76,7 @@ class Kinked(Corner):
 
 
 @pytest.mark.parametrize("model", [Corner(), Kinked()], ids=repr)
+@pytest.mark.slow
 def test_data_at_a_corner_identify_nothing_and_a_start_there_is_left(model):
     data = rows(h=[0.0, 0.2], h_se=[0.01, 0.01])
     for start in (0.5, 5.0):
@@ -93,6 +96,7 @@ def test_a_lost_effect_is_not_blamed_on_identification_while_another_start_fits_
     assert (fit.params["chi"][0], fit.messages) == (pytest.approx(0.8 / 1.2), [])
 
 
+@pytest.mark.slow
 def test_a_fit_may_end_at_a_closed_end():
     assert list(gge.calibrate(Share()).params["a"]) == [pytest.approx(0.3), 0]
     assert gge.calibrate(Share(), rows(share=[-0.1])).status[0] == Status.TARGETS_MISSED
@@ -120,6 +124,7 @@ def test_a_large_parameter_is_not_at_the_edge():
 
 
 @pytest.mark.parametrize("how", [{}, {"start": {"s": 0.5}}, {"se": "bootstrap", "draws": 4000}])
+@pytest.mark.slow
 def test_a_target_may_share_its_name_with_a_parameter(how):
     found = gge.standard_errors(Saving(), of=["s", "A"], **how)
     np.testing.assert_allclose(found["estimate"], [0.2, 1])
@@ -130,6 +135,7 @@ def test_fixing_a_parameter_leaves_the_target_of_its_name():
     assert list(gge.calibrate(Saving(), fix={"s": 0.5}).moments()["data"]) == [0.2, 2.0]
 
 
+@pytest.mark.slow
 def test_a_users_column_beats_a_computed_moment(technology):
     data = gge.read_data(technology).to_frame().tail(2).assign(time_gap_couple=[np.nan, 0.5])
     targets = [name for name in technology.calibration.targets if name != "home_couple_m"] + ["time_gap_couple"]
@@ -138,6 +144,7 @@ def test_a_users_column_beats_a_computed_moment(technology):
     np.testing.assert_allclose(found[["data", "model"]].T, [[computed, 0.5]] * 2)
 
 
+@pytest.mark.slow
 def test_a_bootstrap_that_drops_draws_says_that_it_is_biased():
     with pytest.warns(gge.GGEWarning, match=r"\d+ of 100 draws failed .* biased"):
         found = gge.standard_errors(Root(), rows(y=[0.9], y_se=[0.1]), of="c", se="bootstrap", draws=100)
@@ -170,6 +177,7 @@ def test_an_outcome_that_does_not_vary_has_no_sobol_indices_and_no_shares():
     assert gge.decompose(Share(), in_dollars, of="spare")["variance_ratio"].isna().all()
 
 
+@pytest.mark.slow
 def test_the_ags_matrix_in_logs_is_the_derivative_in_the_data():
     """The model is linear in logs, so the matrix is exact even with misses left over."""
     fit = gge.calibrate(MARKET, only="A", targets=["wage", "hours", "bill"], errors="log")
@@ -205,6 +213,7 @@ TAXED = pd.DataFrame(Market.data).head(2).assign(tax=0.1, tax_se=0.01)
         (gge.sweep, {"grid": {"a": [1, 2]}, "seed": 1}, "seed: no effect"),
     ],
 )
+@pytest.mark.slow
 def test_what_has_no_effect_says_so(function, asked, said):
     with pytest.warns(gge.GGEWarning, match=said):
         function(Extended(), TAXED, **asked)

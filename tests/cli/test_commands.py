@@ -183,6 +183,7 @@ def test_every_command_that_computes_takes_a_device(cli):
     assert "Unknown device" in cli("calibrate", f"{TOYS}:Market", "--device=abacus").err
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_does_no_harm_and_heals(tmp_path):
     def run():
         return python("-m", "gge", "solve", f"{TOYS}:Ishigami", "--set", "b=1", GGE_CACHE_DIR=str(tmp_path / "cache"))

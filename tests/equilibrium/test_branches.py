@@ -183,6 +183,7 @@ def test_a_symmetric_branch_goes_straight_through_a_pitchfork_and_a_root_of_zero
     assert not found.jumped.any()
 
 
+@pytest.mark.slow
 def test_schooling_stays_on_its_branch(schooling, tmp_path):
     model, middle = Schooling(), schooling.params.take([1])
     found = gge.solve(model, middle.replace(nu=[0.48, 0.43])).matrix(["wage_ratio", "schooling_f"])

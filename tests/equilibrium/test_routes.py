@@ -43,6 +43,7 @@ def differ(a, b):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_solve_sweeps_and_saved_parameters_agree_with_small_steps(name, tmp_path):
     model, data, label, box = CASES[name]
     draws, checked = (POINTS, POINTS) if POINTS else (2048, 256)

@@ -63,6 +63,7 @@ def in_units(cls, factors):
 @pytest.mark.parametrize("cls", BOXES)
 @settings(max_examples=6)
 @given(seed=st.integers(0, 10**6))
+@pytest.mark.slow
 def test_rescaling_conditions_changes_nothing(cls, seed):
     random = np.random.default_rng(seed)
     points = {name: random.uniform(*ends, 8) for name, ends in BOXES[cls].items()}
@@ -79,6 +80,7 @@ def test_rescaling_conditions_changes_nothing(cls, seed):
 
 
 @pytest.mark.parametrize("box", [{"v": (0.8, 1.2)}, BOXES[Technology]], ids=["smooth", "corners"])
+@pytest.mark.slow
 def test_rescaling_changes_no_sweep(box):
     random = np.random.default_rng(0)
     plain, scaled = (
@@ -89,6 +91,7 @@ def test_rescaling_changes_no_sweep(box):
     np.testing.assert_allclose(plain.iloc[:, -2:], scaled.iloc[:, -2:], rtol=1e-9, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_an_euler_equation_in_dollars():
     assert gge.solve(Euler()).outcomes["c"][0] == pytest.approx(34546.1667, abs=1e-4)
     assert gge.sensitivity(Euler(), wrt="g")["derivative"][0] == pytest.approx(488.688, abs=1e-3)
@@ -97,6 +100,7 @@ def test_an_euler_equation_in_dollars():
 
 
 @pytest.mark.parametrize(("unit", "guess"), [(1e12, 1e12), (1e12, 1.0), (1e-12, 1e-12), (1e-9, 1.0)])
+@pytest.mark.slow
 def test_unknowns_in_any_unit_with_a_corner_and_a_balance_near_zero(unit, guess):
     class Budget(gge.Model):
         parameters = {"chi": Parameter(0.5, "(0, inf)"), "tax": Parameter(0.25)}
@@ -121,6 +125,7 @@ def test_unknowns_in_any_unit_with_a_corner_and_a_balance_near_zero(unit, guess)
 
 
 @pytest.mark.parametrize("unit", [1e-15, 1e15])
+@pytest.mark.slow
 def test_a_broken_identity_fails_in_any_unit(unit):
     class Leaky(Market):
         def identities(self, x, p):
@@ -167,6 +172,7 @@ def test_a_start_where_the_conditions_have_underflowed_is_no_root():
     assert not gge.newton(fading, [800.0, 1.0], 0).converged
 
 
+@pytest.mark.slow
 def test_a_sector_shuts_down_although_its_slope_there_is_infinite():
     class Shutting(gge.Model):
         parameters = {"cost": Parameter(0.5), "b": Parameter(1.0)}
@@ -217,6 +223,7 @@ def test_singular_roots_are_found_and_have_no_derivative():
 
 
 @pytest.mark.parametrize("in_values", [False, True])
+@pytest.mark.slow
 def test_prices_without_a_numeraire_are_named_and_have_no_derivative(in_values):
     model = NoNumeraire(in_values=in_values)
     with pytest.warns(gge.GGEWarning, match="p1, p2 are not determined"):
@@ -227,6 +234,7 @@ def test_prices_without_a_numeraire_are_named_and_have_no_derivative(in_values):
     assert np.isnan(jax.grad(lambda a: gge.solve(model, {"a": a}).outcomes["p1"][0])(0.3))
 
 
+@pytest.mark.slow
 def test_a_unit_root_is_named_alone_and_spoils_no_other_row():
     class Persistent(gge.Model):
         parameters = {"rho": Parameter(0.5)}
@@ -272,6 +280,7 @@ class Vanishing(gge.Model):
 
 
 @pytest.mark.parametrize("ends", [(10, 45), (30, 30.5), (38, 38.01)])
+@pytest.mark.slow
 def test_a_level_far_below_its_guess_keeps_its_digits_near_a_corner(ends):
     fit = gge.calibrate(Vanishing())
     rows = gge.sweep(Vanishing(), fit, vary={"a": ends}, draws=2048, derivatives=True).to_frame()

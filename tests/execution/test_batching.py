@@ -35,6 +35,7 @@ def launches(monkeypatch):
 
 
 @pytest.mark.parametrize("rows", [8, 3000, 33_000])
+@pytest.mark.slow
 def test_with_a_gpus_blocks_rows_take_few_launches_and_little_padding(rows, launches):
     params, tax = gge.calibrate(Market(), only="A").params, np.linspace(0, 0.9, rows)
     launches.clear()

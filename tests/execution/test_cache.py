@@ -54,6 +54,7 @@ def counted(code, folder):
     return printed, *json.loads(last)
 
 
+@pytest.mark.slow
 def test_a_warm_script_compiles_nothing_until_its_model_changes(tmp_path):
     (tmp_path / "wide.py").write_text(MODEL)
     (tmp_path / "scale.txt").write_text("2")
@@ -74,6 +75,7 @@ def test_a_warm_script_compiles_nothing_until_its_model_changes(tmp_path):
     assert float(counted(code, tmp_path)[0][0]) == pytest.approx(4)
 
 
+@pytest.mark.slow
 def test_a_program_out_of_jaxs_own_cache_leaves_no_broken_entry(tmp_path):
     (tmp_path / "wide.py").write_text(MODEL)
     (tmp_path / "scale.txt").write_text("2")

@@ -4,6 +4,7 @@ import runpy
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.optimize import root
 
 import gge
@@ -46,6 +47,7 @@ def test_the_cge_model_replicates_its_benchmark_and_matches_scipy():
     np.testing.assert_allclose(found["free trade"].matrix(names)[0], by_scipy(sam, np.zeros(2)), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_one_real_wage_in_forty_thousand_trade_costs():
     script = runpy.run_path(str(ROOT / "experiments" / "trade_costs.py"))
     model, world = script["Trade"](), script["made_up_world"](200)

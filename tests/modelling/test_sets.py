@@ -91,6 +91,7 @@ def test_labels_that_could_be_rows_or_elements_are_refused():
         params.replace(tax={"food": 0.0})
 
 
+@pytest.mark.slow
 def test_fix_free_and_pool_take_elements():
     found = gge.calibrate(
         MODEL, fix={"a[fuel]": 2.0}, free=["+e[fuel]"], weights={"hours": {"food": 0}}, pool=["b[food]"]
@@ -134,6 +135,7 @@ def test_derivatives_and_standard_errors(fit):
     assert jax.grad(first_wage)(0.2) == pytest.approx(WAGE[0, 0] / 3 / 0.8)
 
 
+@pytest.mark.slow
 def test_decompose_target_and_sweep(fit):
     shares = gge.decompose(MODEL, fit, of="wage[fuel]", factors={"fuel": ["a[fuel]", "b[fuel]"], "food": "a[food]"})
     np.testing.assert_allclose(shares["variance_ratio"], [1, 0], atol=1e-9)
@@ -173,6 +175,7 @@ def test_parameters_of_a_reordered_set_are_refused_and_their_file_is_matched(fit
     np.testing.assert_allclose(gge.read_params(Markets(), tmp_path / "p.csv")["a"], A[:, ::-1], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_command_line(cli, tmp_path):
     model, (split, tax) = f"{TOYS}:Markets", (tmp_path / name for name in ("split.csv", "tax.csv"))
     split.write_text(",fuel,food,cloth\nm,0.1,0.2,0.3\nf,0.9,0.8,0.7\n")
@@ -216,6 +219,7 @@ def test_programs_do_not_grow_with_an_array():
     assert steps(3000) == steps(30)
 
 
+@pytest.mark.slow
 def test_many_parameters_agree_forwards_and_in_reverse():
     model, weight = Wide(count=300), np.linspace(0.1, 1, 300)
     fit, y = gge.calibrate(model, {"z_f": [3.0], "z_m": [5.0]}, tables={"weight": weight}), np.sum(weight**2)

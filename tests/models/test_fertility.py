@@ -113,6 +113,7 @@ def test_goods_markets_clear_from_a_start_at_the_corner(published):
     )
 
 
+@pytest.mark.slow
 def test_transitions_are_differentiable(published):
     def later(phi, capital):
         return gge.transition(MODEL, published, set={"phi": phi}, initial={"capital": capital}, periods=4).outcomes[

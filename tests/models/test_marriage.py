@@ -42,6 +42,7 @@ def test_all_twenty_targets_are_met(fix):
     np.testing.assert_allclose(gge.solve(MODEL, fit).matrix(TARGETS), fit.data.to_frame()[TARGETS], atol=1e-8, rtol=0)
 
 
+@pytest.mark.slow
 def test_doubling_the_nodes_moves_nothing(fit):
     fine = gge.solve(Marriage(nodes=128), fit.params).matrix(TARGETS)
     np.testing.assert_allclose(fine, gge.solve(MODEL, fit).matrix(TARGETS), atol=1e-8, rtol=0, equal_nan=False)
@@ -64,6 +65,7 @@ def test_simulated_lives_agree_with_the_distribution(fit):
 
 
 @pytest.mark.parametrize("bargaining", ["mixed", "fixed"])
+@pytest.mark.slow
 def test_the_value_of_entering_single_solves_bellmans_equation(fit, bargaining):
     """The utilities weigh flows by the time spent in each state; the conditions go by the gains from marriage."""
     found = gge.solve(Marriage(bargaining=bargaining), fit.params.replace(wage_ratio=0.75))
@@ -117,6 +119,7 @@ def test_negative_paid_hours_are_never_returned(fit):
     assert np.isnan(found.matrix(system.outcome_names)).all()
 
 
+@pytest.mark.slow
 def test_sensitivity_and_target(fit):
     of, before = list(MODEL.headline), fit.params["wage_ratio"]
     found = gge.sensitivity(MODEL, fit, of=of, wrt=["wage_ratio", "s1"])
@@ -131,6 +134,7 @@ def test_sensitivity_and_target(fit):
     np.testing.assert_allclose(gge.solve(MODEL, fit.params.replace(wage_ratio=ratio)).outcomes["paid_wives"], 25)
 
 
+@pytest.mark.slow
 def test_replication(fit):
     tables = gge.replicate(MODEL)
     blocks = tables["blocks"].frame.query("source == 'gge'")
@@ -160,6 +164,7 @@ def test_hazard_rates_invert_the_laws_of_motion():
     np.testing.assert_allclose(vital_rates(2245, 908.2, 180_510, 0.553, 150_850), [[0.05565, 0.02177]], atol=6e-6)
 
 
+@pytest.mark.slow
 def test_the_experiment_on_bargaining():
     found = experiment("bargaining", draws=True)
     mixed, fixed = (found[found["bargaining"] == rule] for rule in ("mixed", "fixed"))

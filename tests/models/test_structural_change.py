@@ -151,6 +151,7 @@ def test_the_root_is_reported_as_a_saddle():
     np.testing.assert_allclose(found, [[-0.031, 0.325], [-0.020, 0.123], [-0.017, 0.080]], atol=6e-4)
 
 
+@pytest.mark.slow
 def test_l1_fit_beats_nelder_mead_and_setups_speak_up(points):
     path = external("structural-schooling/parameters.json")
     fit = gge.calibrate(AUTHORS, path, setup="abs-schooling")

@@ -35,6 +35,7 @@ def test_us_counterfactuals(technology, eight, change, expected):
     np.testing.assert_allclose(found.matrix([*technology.headline, *HOURS[:2]])[0], expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_gradient_calibration_equals_the_closed_form(technology, eight):
     closed = gge.calibrate(technology, method="closed-form")
     np.testing.assert_allclose(free_values(eight), free_values(closed), rtol=1e-8, equal_nan=False)
@@ -52,6 +53,7 @@ def test_calibration_at_far_elasticities(technology, fix):
     np.testing.assert_allclose(free_values(fitted), free_values(closed), rtol=1e-8, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_lbfgs_reaches_the_same_fit(technology, eight):
     np.testing.assert_allclose(free_values(gge.calibrate(technology, method="lbfgs")), free_values(eight), rtol=1e-5)
 
@@ -76,6 +78,7 @@ def maximised(utility, start, bounds):
         ({"technology": "frozen", "taxes": "by_sex"}, {"tau_l_f": 0.85}, False),
     ],
 )
+@pytest.mark.slow
 def test_no_feasible_choice_gives_a_household_more_than_its_utility(options, change, wives_work):
     model = Technology(**options)
     params, is_everything = (
@@ -121,6 +124,7 @@ def test_no_feasible_choice_gives_a_household_more_than_its_utility(options, cha
     assert said == pytest.approx(reached, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_wide_box_converges(technology, eight):
     random = np.random.default_rng(1)
     draws = {name: random.uniform(*ends, 10_000) for name, ends in WIDE_BOX.items()}
@@ -158,6 +162,7 @@ def test_new_values_compile_nothing(technology, eight, caplog):
     np.testing.assert_array_equal(gaps[0], gaps[2])
 
 
+@pytest.mark.slow
 def test_warns_where_technology_is_no_optimum_or_a_change_is_idle(technology, eight):
     with pytest.warns(gge.GGEWarning, match="not firms' optimum"):
         gge.solve(technology, eight.params.replace(sigma=0.53))
@@ -167,6 +172,7 @@ def test_warns_where_technology_is_no_optimum_or_a_change_is_idle(technology, ei
         gge.solve(technology, eight.params.replace(A_ratio=1))
 
 
+@pytest.mark.slow
 def test_gradient_through_calibrate_and_solve(technology):
     def mean_gap(sigma):
         fit = gge.calibrate(technology, fix={"sigma": sigma})
@@ -185,6 +191,7 @@ def test_gradient_through_calibrate_and_solve(technology):
         (EVERYTHING, {"v": 1.1}),
     ],
 )
+@pytest.mark.slow
 def test_sensitivities_match_central_differences(options, change):
     model = Technology(**options)
     fit, of = gge.calibrate(model, only="US"), [*model.headline, "output", *HOURS]
@@ -212,6 +219,7 @@ def test_sensitivities_match_central_differences(options, change):
         np.testing.assert_allclose(rows["derivative"], differences, atol=1e-6, rtol=1e-6, err_msg=name)
 
 
+@pytest.mark.slow
 def test_overidentified_weighted_sensitivity(technology, eight):
     asked = {"weights": {"wage_gap": 5.0, "home_couple_f": 0.3}}
 

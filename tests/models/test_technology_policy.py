@@ -44,6 +44,7 @@ def test_the_experiment_on_closing_both_gaps():
     np.testing.assert_allclose(found.loc["US", ["v", "z_m"]].astype(float), [0.64661869, 0.45368768], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_top_of_the_laffer_curve_and_the_best_common_rate(technology, eight):
     top = gge.optimise(technology, eight, maximise="transfer", instrument="tau_l").set_index("country")
     assert top.loc["US", "tau_l"] == pytest.approx(0.471665, abs=1e-6)
@@ -66,6 +67,7 @@ def test_the_experiment_on_optimal_rates():
     assert (found["gain_couple_f"] < 0).all()
 
 
+@pytest.mark.slow
 def test_the_experiment_on_the_frontier():
     """Its slope is the shadow price, by Simpson's rule over each two steps."""
     found = experiment("welfare_frontier", draws=True)
@@ -76,6 +78,7 @@ def test_the_experiment_on_the_frontier():
         np.testing.assert_allclose((welfare[2:] - welfare[:-2]) / (gap[2:] - gap[:-2]), mean_price, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_derivatives_of_the_optimal_rates_match_differences(by_sex):
     us, names = by_sex.params.select("US"), ["tau_l_m", "tau_l_f", "gain_all", "welfare", "shadow_transfer"]
 
@@ -104,4 +107,5 @@ def test_format_1_parameters_are_for_common_taxes():
     params = gge.read_params(common := Technology(taxes="common"), file)
     np.testing.assert_array_equal(params["tau_l"], [0.25, 0.21])
     np.testing.assert_allclose(gge.solve(common, params).outcomes["wage_gap"], [1.69, 1.44])
-    np.testing.assert_array_equal(gge.read_params(BY_SEX, file)["tau_l"], [[0.25, 0.25], [0.21, 0.21]])
+    with pytest.raises(gge.InputError, match="Add --option taxes=common"):
+        gge.read_params(BY_SEX, file)

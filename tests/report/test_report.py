@@ -49,9 +49,10 @@ def test_a_report_opens_with_what_it_found(tmp_path):
     hours, rate, gain = gge.solve(Ramsey(), params, welfare=True, hold=hold).matrix(
         ["hours[rigid]", "tax[rigid]", "gain_all"]
     )[0]
-    assert findings(page)[1:] == [
+    assert findings(page) == [
         f"With tax[elastic] = 0.1, hours[rigid] goes from 1.00 to {hours:.3f}.",
         f"To hold revenue, tax[rigid] goes from 0.200 to {rate:#.3g}.",
+        "gge's calibration to A meets every target.",
         f"From tax[elastic] = 0.1, revenue held by tax[rigid], the gain of everybody is {100 * gain:.2g}% of "
         f"consumption. Those who lose are of[rigid].",
     ]

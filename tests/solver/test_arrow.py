@@ -27,6 +27,7 @@ def system(arrow, seed, singular):
 @pytest.mark.parametrize(
     ("is_shared", "singular"), [([0, 1, 0, 1], False), ([0, 1, 0, 1], True), ([1, 1], False), ([0, 0], False)]
 )
+@pytest.mark.slow
 def test_solving_forwards_and_transposed(is_shared, singular):
     arrow = Arrow.of(5, is_shared)
     blocks, b = system(arrow, 0, singular), np.arange(1.0, arrow.size + 1)

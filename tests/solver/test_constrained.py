@@ -90,6 +90,7 @@ def test_known_problems_in_any_units(name):
             np.testing.assert_allclose(found.x, answer, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_random_problems_end_where_slsqp_finds_nothing_better():
     """Indefinite quadratics in a box, on an ellipsoid and below a plane, with a point known to be feasible."""
     random, count = np.random.default_rng(0), 300

@@ -20,6 +20,7 @@ def sqrt(a):
     return gge.newton(square, 1.0, a).x
 
 
+@pytest.mark.slow
 def test_hard_systems_as_many_as_scipy_and_no_false_success():
     ours = theirs = 0
     for system, x0 in SYSTEMS:
@@ -45,6 +46,7 @@ def test_derivative_is_implicit_even_when_no_step_is_taken():
     assert jax.grad(lambda a: gge.newton(lambda x, _: x**2 - a, 2.0).x)(4.0) == pytest.approx(1 / 4)
 
 
+@pytest.mark.slow
 def test_derivatives_at_a_corner_and_in_the_bound():
     def solved(a, floor):
         def residual(x, a):
@@ -101,6 +103,7 @@ def test_nan_is_not_lost_in_a_large_batch():
     np.testing.assert_array_equal(roots.converged, ~np.isnan(a).any(axis=1))
 
 
+@pytest.mark.slow
 def test_a_failed_lane_spoils_its_own_derivatives_and_no_others():
     def lanes(shared):
         return jax.vmap(lambda own: gge.newton(lambda x, _: x - jnp.sqrt(shared * own), 1.0).x)(jnp.array([4, -1.0]))
@@ -127,6 +130,7 @@ def test_float32_is_refused_unless_asked(monkeypatch):
         assert gge.newton(square, 1.0, 4.0, tol=1e-5).x == pytest.approx(2, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_network_inside_a_condition_is_trained_through_the_solver():
     found = experiment("learned_supply")
     assert found["error"] < 0.02

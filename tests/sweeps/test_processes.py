@@ -48,6 +48,7 @@ def assert_same(folder, undisturbed):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.slow
 def test_killed_interrupted_and_rerun(undisturbed, tmp_path):
     process = start(tmp_path, "--chunk-size=150")
     wait_for_chunks(tmp_path, 3)
@@ -65,16 +66,19 @@ def test_killed_interrupted_and_rerun(undisturbed, tmp_path):
 
 
 @pytest.mark.parametrize(("devices", "chunk"), [(1, 7001), (4, 20_000)])
+@pytest.mark.slow
 def test_device_counts_and_chunk_sizes_agree(undisturbed, devices, chunk, tmp_path):
     finish(start(tmp_path, f"--chunk-size={chunk}", XLA_FLAGS=f"--xla_force_host_platform_device_count={devices}"))
     assert_same(tmp_path, undisturbed)
 
 
+@pytest.mark.slow
 def test_a_local_cluster_from_the_command_line(undisturbed, tmp_path):
     finish(start(tmp_path, "--workers=1", "--chunk-size=30000"))
     assert_same(tmp_path, undisturbed)
 
 
+@pytest.mark.slow
 def test_losing_a_worker_that_never_saw_the_model_file(undisturbed, tmp_path):
     from gge.sweeps.cluster import connected
 
@@ -109,6 +113,7 @@ def test_workers_leave_the_environment_alone_and_preallocate_no_gpu(monkeypatch)
     assert dict(os.environ) == before
 
 
+@pytest.mark.slow
 def test_a_dead_scheduler_is_named_and_the_sweep_resumes(undisturbed, tmp_path):
     from gge.sweeps.cluster import connected
 
@@ -152,6 +157,7 @@ for draws in (1000, 4096):
 """
 
 
+@pytest.mark.slow
 def test_every_kind_of_sweep_uses_every_device():
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
     done = subprocess.run(

@@ -37,6 +37,7 @@ def test_rows_follow_the_closed_form_with_and_without_a_predictor(draws, tmp_pat
 
 
 @pytest.mark.parametrize("box", [WIDE_BOX, {"v": (0.8, 1.2), "tau_l": (0.1, 0.4)}], ids=["corners", "smooth"])
+@pytest.mark.slow
 def test_technology_sweeps_equal_plain_solves(technology, eight, box):
     params = eight.params.select("US")
     rows = gge.sweep(technology, params, vary=box, draws=8192).to_frame()
