@@ -23,7 +23,7 @@ sample = gge.calibrate(common, table.take(np.arange(SAMPLE)))
 outcomes = gge.solve(common, sample).outcomes
 given = [(peers.vector(outcomes, row), row_of(sample.params, row), start[row]) for row in range(SAMPLE)]
 theirs, rates = timed(lambda: [peers.scipy_best_rates(*one) for one in given], 3, False)
-require_equal("SLSQP", rates, found[RATES][:SAMPLE], 1e-4)
+require_equal("SLSQP", rates, found[RATES][:SAMPLE], 1e-6)
 show(
     f"Optimal rates for {len(rows):,} calibrated economies: {(found['status'] == 'converged').sum():,} converged",
     "seconds",

@@ -60,6 +60,7 @@ def test_examples_run(name, cli, folder):
     follow(page, cli, folder)
 
 
+@pytest.mark.slow
 def test_the_readme_and_its_answer(cli, folder):
     (_, _, question), (_, _, answer), *_ = BLOCK.findall(PAGES[0].read_text("utf-8"))
     assert cli(*shlex.split(question)[1:]).out == answer

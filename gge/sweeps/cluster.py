@@ -44,7 +44,7 @@ def _environment_kept() -> Iterator[None]:
     import dask
 
     before = {name: os.environ.get(name) for name in dask.config.get("distributed.nanny.pre-spawn-environ", {})}
-    before |= {name: os.environ.get(name) for name in ("PYTHONHASHSEED", _PREALLOCATE)}
+    before |= {name: os.environ.get(name) for name in ("PYTHONHASHSEED", "__DASK_PARENT_PID", _PREALLOCATE)}
     try:
         yield
     finally:

@@ -19,6 +19,7 @@ def exported(f, platform, *args):
     return jax.export.export(jax.jit(f), platforms=[platform])(*args).mlir_module()
 
 
+@pytest.mark.slow
 def test_solve_calibrate_and_sensitivity_lower_for_cuda(technology, eight):
     def everything(data):
         equilibrium = gge.solve(technology, gge.calibrate(technology, data))
@@ -29,6 +30,7 @@ def test_solve_calibrate_and_sensitivity_lower_for_cuda(technology, eight):
     assert not re.search("callback|lapack", text)
 
 
+@pytest.mark.slow
 def test_recalibrated_sensitivity_lowers_for_cuda():
     slope = jax.jacfwd(
         lambda tax: gge.calibrate(Market(), fix={"tax": tax}, targets=["wage", "hours", "bill"]).params["b"]

@@ -80,6 +80,7 @@ def test_slack_binding_and_impossible_limits_in_one_batch(fit):
     assert found.loc[1:, [*RATES, "welfare"]].isna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_a_bound_that_binds_has_a_shadow_price(fit):
     def best(bound):
         return gge.optimise(
@@ -105,6 +106,7 @@ def test_more_starts_find_the_deeper_valley():
     np.testing.assert_allclose(found[["a", "b", "a_before", "shadow_a"]], [[low, 1, 0.8, 0]], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_what_is_no_strict_optimum_says_so():
     with pytest.warns(gge.GGEWarning, match="not strict"):
         found = gge.optimise(Hills(), minimise="miss", instrument=["a", "b"], wrt="tilt")

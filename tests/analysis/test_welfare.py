@@ -79,6 +79,7 @@ def reform(hours, elastic=0.1):
     return np.array([rate, *gains(wages(hours), np.array([rate, elastic]))])
 
 
+@pytest.mark.slow
 def test_every_route_gives_the_closed_form_and_its_derivatives(fit):
     hours, of, asked = np.array([1.0, 0.9]), ["tax[rigid]", *GAINS], {"hold": HOLD, "set": {"tax[elastic]": 0.1}}
     in_rate = central(lambda h: reform(hours, 0.1 + h))

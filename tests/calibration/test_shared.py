@@ -125,6 +125,7 @@ def test_an_l1_loss_over_many_rows_finds_the_median_and_moves_with_it():
     assert set(even["status"]) == {"not_identified"}
 
 
+@pytest.mark.slow
 def test_a_shared_parameter_that_the_rows_own_can_make_up_for_is_named():
     with pytest.warns(gge.GGEWarning, match="cannot tell apart scale, a@"):
         fit = gge.calibrate(MARKET, UNEVEN, free="+scale", pool=["scale", "b"])

@@ -28,6 +28,7 @@ def test_a_maximum_of_the_loss_is_left():
         assert min(w[0], 1 - w[0]) == pytest.approx(0.011005, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_saddle_of_an_l1_loss_and_a_start_without_slope_are_left():
     w = gge.calibrate(Split(), loss="l1").params["w"][0]
     assert min(w, 1 - w) == pytest.approx(0.3**4)
@@ -169,6 +170,7 @@ def test_a_bad_row_in_a_pool_is_named(column, value, said):
     assert [message[:2] for message in fit.messages if said in message] == ["B:"]
 
 
+@pytest.mark.slow
 def test_an_outcome_that_does_not_vary_has_no_sobol_indices_and_no_shares():
     with pytest.warns(gge.GGEWarning, match="spare does not vary"):
         found = gge.sobol_indices(Share(), only="A", of=["spare", "y"], vary={"a": (0.1, 0.5), "b": (0.5, 2)})

@@ -47,6 +47,7 @@ def test_each_row_keeps_its_branch_up_to_the_fold_and_is_marked_beyond(cubic, se
         np.testing.assert_array_equal(found.jumped, way * a > FOLD)
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad_follow_the_same_branch(cubic):
     def high(a):
         found = gge.solve(CUBIC, cubic.params.replace(a=a))
@@ -161,6 +162,7 @@ class Entry(gge.Model):
         return {"y": x.y**2 - x.y - p.a, "idle": x.idle - x.y}
 
 
+@pytest.mark.slow
 def test_a_fold_at_a_corner_and_an_upper_bound_on_the_way():
     a = np.array([-0.1, 0.01, 2.0])
     found = gge.solve(Entry(), gge.calibrate(Entry()).params.replace(a=a))
@@ -236,6 +238,7 @@ def test_branches_are_traced_through_their_folds_and_drawn(cli, tmp_path):
     assert (tmp_path / "branches.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 def test_a_closed_branch_is_traced_once():
     class Circle(Cubic):
         def conditions(self, x, p):

@@ -45,6 +45,7 @@ def test_with_a_gpus_blocks_rows_take_few_launches_and_little_padding(rows, laun
     assert passes <= len(launches) <= 2 * passes and passes * rows <= sum(launches) <= 2 * passes * rows
 
 
+@pytest.mark.slow
 def test_with_a_gpus_blocks_a_sweep_takes_few_launches(launches):
     fit = gge.calibrate(Market(), only="A")
     launches.clear()

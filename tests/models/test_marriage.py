@@ -112,6 +112,7 @@ def test_allocations_maximise_utility(fit, s1):
         np.testing.assert_allclose(best[:-2], [*chosen.paid[who, column], *chosen.home[who, column]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_negative_paid_hours_are_never_returned(fit):
     system, params = system_of(MODEL), fit.params.select("1975").replace(wage_ratio=0.42)
     found, _ = solve_quietly(MODEL, params, quick=True)
@@ -173,6 +174,7 @@ def test_the_experiment_on_bargaining():
     assert (fixed["gain_women"] < fixed["gain_men"])[1:].all()
 
 
+@pytest.mark.slow
 def test_one_year_comes_from_the_joint_calibration(fit):
     asked = {"of": "paid_wives", "wrt": "wage_ratio"}
     pd.testing.assert_frame_equal(

@@ -174,6 +174,7 @@ def test_l1_fit_beats_nelder_mead_and_setups_speak_up(points):
 
 
 @pytest.mark.parametrize("model", [Sectors(), Schooling()], ids=repr)
+@pytest.mark.slow
 def test_general_analyses_apply(model):
     fit = gge.calibrate(model)
     found = gge.sensitivity(model, fit, of="wage_ratio", wrt="xi_Sr")

@@ -133,6 +133,7 @@ def test_the_wide_box_converges(technology, eight):
     assert 0.2 < (found.matrix(HOURS[:2]) == 0).any(axis=1).mean() < 0.3
 
 
+@pytest.mark.slow
 def test_exactly_the_impossible_rows_are_flagged(technology, eight):
     params = eight.params.take(np.arange(4096) % 8)
     impossible = np.random.default_rng(2).random(4096) < 0.05
@@ -235,6 +236,13 @@ def test_overidentified_weighted_sensitivity(technology, eight):
     np.testing.assert_allclose(found["derivative"], np.stack(differences, -1).ravel(), atol=1e-6, rtol=1e-6)
 
 
+def test_the_main_published_tables(technology):
+    tables = gge.replicate(technology, quick=True)
+    assert sum(tables[f"table_{n}"].frame["cells_agreeing"].sum() for n in (1, 2, 3)) >= 77
+    assert "cells of the paper's Tables 1-3, gge reproduces 77." in tables["against_published"].findings[0]
+
+
+@pytest.mark.slow
 def test_published_tables(technology):
     tables = gge.replicate(technology)
     agreeing = [tables[f"table_{n}"].frame["cells_agreeing"].sum() for n in range(1, 7)]

@@ -80,6 +80,7 @@ def test_a_root_just_above_its_bound_is_not_taken_for_a_corner():
     assert root.x == pytest.approx(1e-13, rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 def test_survives_nan_trials_a_singular_start_and_a_zero_diagonal():
     assert gge.newton(lambda x, _: jnp.log(x), 50.0).x == pytest.approx(1)
     root = gge.newton(lambda x, _: jnp.array([x[0] * x[1] - 2, x[0] - 1]), [0.0, 0.0])
@@ -96,6 +97,7 @@ def test_each_failure_says_why():
     assert gge.newton(square, 1.0, 1.0, lower=2.0, upper=0.0).status == Status.INVALID_PARAMETERS
 
 
+@pytest.mark.slow
 def test_nan_is_not_lost_in_a_large_batch():
     a = np.ones((4096, 10))
     a[::7, 3] = a[5::11] = np.nan
