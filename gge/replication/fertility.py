@@ -91,4 +91,6 @@ def exhibits(fit: Fit, quick: bool, setups: Sequence[str]) -> Iterator[Exhibit]:
         f"At the published parameters, an end to discrimination raises output per person by "
         f"{table['gain_percent'].iloc[-1]:.1f}%, where the thesis has {_TABLE_3['gain_percent'][-1]}%."
     )
-    yield against_published(cells, "figures in the thesis's Tables 1 and 3", f"{LAST_DIGIT} {notes[0]}", answer)
+    yield against_published(
+        cells, "figures compared from the thesis's Tables 1 and 3", f"{LAST_DIGIT} {notes[0]}", answer
+    )

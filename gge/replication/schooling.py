@@ -1,7 +1,7 @@
 """The counterfactual tables of Karapanagiotis and Reimers' (2024) program: each setup, recalibrated."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -63,19 +63,21 @@ def _changes(results: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _years(results: pd.DataFrame, fit: Fit) -> Iterator[FigureExhibit]:
+def _years(results: pd.DataFrame, remarks: Sequence[Mapping[str, str]], fit: Fit) -> Iterator[FigureExhibit]:
     """Under the authors' main setup, if it was run."""
     if not (run := [setup for setup in results["setup"].unique() if setup != "data"]):
         return
     setup, titles = _MAIN_SETUP if _MAIN_SETUP in run else run[0], words_of(fit.model).of(named.YEARS)
     data, model = (results[results["setup"] == name].set_index("group") for name in ("data", setup))
     years = [frame[list(named.YEARS)].set_axis(titles, axis=1) for frame in (data, model)]
-    notes = [f"{setup}: {named.SETUPS[setup].doc}."]
+    doubts = [remark["remark"] for remark in remarks if remark["setup"] == setup]
+    notes = [f"{setup}: {named.SETUPS[setup].doc}.", *doubts]
     if failed := list(model.index[model["status"] != "converged"]):
         notes.append(f"For {listing(failed)} the fit did not converge, and this is the best point that it reached.")
     miss = (years[1] - years[0]).abs().stack().mean()
     verdict = "are the data's" if miss < 5e-3 else f"miss the data's by {miss:.2f} on average"
     finding = f"Under the setup {setup}, the model's years of schooling {verdict}."
+    finding += " That fit is in doubt, so this is no test of the model; the figure's notes say why." * bool(doubts)
     figure = drawn_by("before_and_after", *years, ("data", f"model, {setup}"))
     yield FigureExhibit("years", "Years of schooling: the model's beside the data's", figure, notes, [finding])
 
@@ -141,4 +143,4 @@ def exhibits(fit: Fit, quick: bool, setups: Sequence[str]) -> Iterator[Exhibit]:
     yield TableExhibit("setups_parameters", "Parameters, by setup", results[[*head, *named.FREE]][len(data) :], (), 4)
     yield TableExhibit("setups_remarks", "Remarks on the setups", pd.DataFrame(remarks), ["None."] * (not remarks))
     yield dataclasses.replace(against_data(allocations, words_of(fit.model)), notes=[_SOURCE])
-    yield from _years(results, fit)
+    yield from _years(results, remarks, fit)

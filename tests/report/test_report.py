@@ -30,7 +30,9 @@ def test_a_replication_brings_its_figures_and_the_report(cli, tmp_path):
     assert {path.stem for path in tmp_path.glob("*.pdf")} >= {"figure_1", "figure_2", "transition", "time_use"}
     assert "$17.7042$ & $17.6$ &" in (tmp_path / "table_3.tex").read_text()  # the published digits, and no more
     page = (tmp_path / "index.html").read_text()
-    assert findings(page)[0].startswith("Of the 19 figures in the thesis's Tables 1 and 3, gge reproduces 16.")
+    assert findings(page)[0].startswith(
+        "Of the 19 figures compared from the thesis's Tables 1 and 3, gge reproduces 16."
+    )
     assert re.search(r'<section id="(\w+)"', page)[1] == "against_published"
     assert '<td class="number">2.40</td>' in page
     assert "women's market hours over men's <code>hours_ratio</code>" in html.unescape(page)
