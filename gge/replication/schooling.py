@@ -77,7 +77,7 @@ def _years(results: pd.DataFrame, remarks: Sequence[Mapping[str, str]], fit: Fit
     miss = (years[1] - years[0]).abs().stack().mean()
     verdict = "are the data's" if miss < 5e-3 else f"miss the data's by {miss:.2f} on average"
     finding = f"Under the setup {setup}, the model's years of schooling {verdict}."
-    finding += " That fit is in doubt, so this is no test of the model; the figure's notes say why." * bool(doubts)
+    finding += " That is no independent test, since the data's years enter the measured parameters."
     figure = drawn_by("before_and_after", *years, ("data", f"model, {setup}"))
     yield FigureExhibit("years", "Years of schooling: the model's beside the data's", figure, notes, [finding])
 
