@@ -57,6 +57,7 @@ def sensitivity(
 
     With `recalibrate`: of calibrated parameters and outcomes, to assumed parameters and data.
     """
+    of = None if of is None else names_of(of)  # it is read twice, and may be an iterator
     economies = economies_from(extended(model, of, hold), data, set, calibration)
     return differentiating.sensitivity(economies, of, wrt, recalibrate)
 
@@ -82,6 +83,7 @@ def standard_errors(
     "residual", for a fit with targets to spare: s^2 (J'J)^-1 with s^2 = RSS/(n - k), which needs no such columns.
     """
     draws, seed = draws_and_seed(se, draws, seed)
+    of = None if of is None else names_of(of)  # it is read twice, and may be an iterator
     with among(draws if se == "bootstrap" else 0):
         economies = economies_from(extended(model, of, hold), data, set, calibration)
         if se != "residual":

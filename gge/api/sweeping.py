@@ -95,6 +95,7 @@ def _job(
 ) -> Job:
     """Checks all that it can before anything is computed."""
     forget_system(model)  # what is stored must be of the code as it is now
+    of = None if of is None else names_of(of)  # it is read twice, and may be an iterator
     asked, fields = extended(model, of, hold), _variable(model, recalibrate)
     system = system_of(asked)
     require_movable(asked, () if recalibrate else design.names)

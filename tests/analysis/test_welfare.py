@@ -113,6 +113,10 @@ def test_a_parameter_that_moves_in_a_sensitivity_leaves_the_calibrated_economy_b
     assert found == pytest.approx(central(lambda h: gains(wage + [h, 0], 0.2, wage)[-1]), rel=1e-8)
 
 
+def test_outcomes_may_be_named_by_an_iterator(fit):
+    assert set(gge.sensitivity(MODEL, fit, of=iter(["gain_all"]), wrt="tax")["of"]) == {"gain_all"}
+
+
 def test_gains_can_be_named_wherever_an_outcome_can(fit):
     found = gge.target(MODEL, fit, instrument="tax", outcome="gain_all", level=0.05)
     assert gains(wages([1.0, 0.9]), found["tax"][0])[-1] == pytest.approx(0.05, rel=1e-8)
