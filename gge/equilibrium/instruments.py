@@ -119,7 +119,7 @@ class Choosing(Derived):
 
 def _within(value: jax.Array, allowed: Range) -> jax.Array:
     """A value that rounding has put just past a closed end is on it."""
-    ends = [abs(end) for end in (allowed.low, allowed.high) if math.isfinite(end)]
+    ends = [abs(end) for end in allowed.ends if math.isfinite(end)]
     slack = 1e-12 * max(ends, default=0.0) or 1e-14
     gap = jax.lax.stop_gradient(jnp.clip(value, allowed.low, allowed.high) - value)
     return value + jnp.where(jnp.abs(gap) <= slack, gap, 0.0)

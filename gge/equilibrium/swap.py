@@ -12,7 +12,7 @@ from gge.equilibrium.locate import Locator
 from gge.errors import InputError, listing
 from gge.execution.tracing import Array, xp
 from gge.modelling.declarations import Parameter, Unknown
-from gge.modelling.derived import lineage, original
+from gge.modelling.derived import original
 from gge.modelling.model import Model
 from gge.modelling.sets import unwrapped
 from gge.modelling.system import Point, system_of
@@ -25,9 +25,7 @@ LEVELS = "levels of the targets"
 
 
 def reporting(model: Model, outcomes: Sequence[str]) -> Model:
-    """The plainest model in this one's lineage that has these outcomes, so that no others are computed with them."""
-    if any(isinstance(step, Choosing) for step in lineage(model)):
-        return model
+    """The original if it has these outcomes, so that no gains are computed with them."""
     return original(model) if all(name in system_of(original(model)).outcome_names for name in outcomes) else model
 
 
